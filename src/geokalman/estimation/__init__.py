@@ -1,0 +1,1 @@
+"""Filtering, smoothing, fitting and testing."""

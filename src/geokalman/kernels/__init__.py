@@ -1,0 +1,1 @@
+"""Compiled kernels: arrays in, arrays out, a status per series. Nothing here checks its input."""

@@ -1,0 +1,1 @@
+"""State-space models, the terms that add, and their exact discretisation."""
