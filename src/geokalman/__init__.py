@@ -12,10 +12,16 @@ from geokalman._version import __version__ as __version__
 if _TYPE_CHECKING:
     from geokalman.errors import GeokalmanError as GeokalmanError
     from geokalman.errors import GeokalmanWarning as GeokalmanWarning
+    from geokalman.formats.reader import read as read
+    from geokalman.formats.series import Quality as Quality
+    from geokalman.formats.series import Series as Series
 
 _HOMES = {
     "GeokalmanError": "errors",
     "GeokalmanWarning": "errors",
+    "read": "formats.reader",
+    "Series": "formats.series",
+    "Quality": "formats.series",
 }
 
 __all__ = list(_HOMES)

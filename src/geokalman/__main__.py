@@ -1,0 +1,3 @@
+from geokalman.cli.main import main
+
+main()

@@ -1,0 +1,50 @@
+"""The `geokalman` program. Command modules import their workflows only when they run."""
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+from geokalman._version import __version__
+from geokalman.cli.shared import command  # noqa: F401
+
+app = typer.Typer(
+    name="geokalman",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+
+# One line a command, in the order of --help: command(app, module.function)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"geokalman {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit."),
+    ] = False,
+) -> None:
+    """Displacements with their uncertainty, from GNSS and total-station records.
+
+    Exit status: 0 done, 1 failed, 2 wrong usage, 3 done with an alarm.
+    """
+
+
+def main() -> None:
+    """Run the command line."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(
+            stream, io.TextIOWrapper
+        ):  # a console that lacks ± or a point's name must not stop a run
+            stream.reconfigure(errors="replace")
+    app(prog_name="geokalman")

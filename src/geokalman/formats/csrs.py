@@ -1,0 +1,76 @@
+"""The `.pos` files of CSRS-PPP, Natural Resources Canada's positioning service."""
+
+import re
+
+import polars as pl
+
+from geokalman.formats import timescales
+from geokalman.formats.fields import read_fields
+from geokalman.formats.geodesy import sexagesimal, to_ecef
+from geokalman.formats.options import Options
+from geokalman.formats.records import STATIC_MODE, Records, covariance_matrices
+from geokalman.formats.source import Source
+
+_LABELS = re.compile(r"\s*DIR\s+FRAME\s")
+_POSITION = ("LATDD", "LATMN", "LATSS", "LONDD", "LONMN", "LONSS", "HGT(m)")
+_SIGMAS = ("SDLON(95%)", "SDLAT(95%)", "SDHGT(95%)")
+_SIGMAS_IN_95_PERCENT = 1.96
+
+
+def recognise(source: Source) -> bool:
+    """By the label line."""
+    return any(_LABELS.match(line) for line in source.head[:100])
+
+
+def parse(source: Source, options: Options) -> Records:
+    """Read the absolute positions; the differences in the file refer to its own a priori position."""
+    labels = next((line for line in source.head if _LABELS.match(line)), "").replace(":", " ").split()
+    column = {label: index for index, label in enumerate(labels)}
+    for label in ("STN", "YEAR-MM-DD", "HR", *_POSITION):
+        if label not in column:
+            raise source.error(f"the CSRS-PPP label line has no column {label}.")
+    has_sigmas = all(label in column for label in _SIGMAS)
+    hour = column["HR"]
+
+    def is_header(line: str) -> bool:
+        if _LABELS.match(line) and line.replace(":", " ").split() != labels:
+            raise source.error("the columns change inside the file. Split it, and give the parts together.")
+        return line.lstrip().startswith(("HDR", "NOTE", "DIR"))
+
+    field, word, rows = read_fields(
+        source,
+        len(labels),
+        [
+            hour,
+            hour + 1,
+            hour + 2,
+            *(column[label] for label in (*_POSITION, *(_SIGMAS if has_sigmas else ()))),
+        ],
+        words=[0, 1, column["STN"], column["YEAR-MM-DD"]],
+        is_header=is_header,
+        separators=":",
+    )
+    if (word[0] == "SCA").any():
+        rows.log.note(STATIC_MODE)
+        rows.drop((word[0] == "SCA").to_numpy(), "final static result")
+    if (word[0] == "BWD").any():
+        rows.drop((word[0] == "FWD").to_numpy(), "forward pass of a smoothed solution")
+    date = word[column["YEAR-MM-DD"]].str.split_exact("-", 2).struct.unnest().cast(pl.Float64, strict=False)
+    seconds = timescales.clock(field[hour], field[hour + 1], field[hour + 2])
+    time = timescales.calendar(*date.to_numpy().T) + timescales.duration(seconds)
+    position = [field[column[label]] for label in _POSITION]
+    covariance = None
+    if has_sigmas:
+        covariance = covariance_matrices(
+            [(field[column[name]] / _SIGMAS_IN_95_PERCENT) ** 2 for name in _SIGMAS], {}
+        )
+    return Records(
+        rows=rows,
+        format="csrs",
+        time=timescales.to_utc(time, rows, options),
+        frame="ecef",
+        coordinates=to_ecef(sexagesimal(*position[:3]), sexagesimal(*position[3:6]), position[6]),
+        covariance=covariance,
+        station=word[column["STN"]][0],
+        datum="NAD83" if word[1][0].startswith("NAD") else "WGS84, ellipsoidal heights",
+    )

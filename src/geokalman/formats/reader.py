@@ -1,0 +1,100 @@
+"""Reading coordinate series: recognise each file's format, parse it, and join the files."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from geokalman.errors import InputError
+from geokalman.formats import csrs, mom, ngl, nmea, pbo, pride, rtklib
+from geokalman.formats.log import Log, NoRowsError
+from geokalman.formats.options import Options
+from geokalman.formats.records import Part, Records, assemble, points_of
+from geokalman.formats.series import Origin, Series
+from geokalman.formats.source import Paths, Source, open_source, path_list
+
+# In the order in which they are tried. What none of them recognises is a table.
+_FORMATS = {"csrs": csrs, "pbo": pbo, "pride": pride, "ngl": ngl, "rtklib": rtklib, "nmea": nmea, "mom": mom}
+
+
+def read(path: Paths, *, origin: Origin | None = None, **options: Any) -> Series:
+    """Read the coordinate series of one point from a file, or from several that are joined.
+
+    The format is recognised by content. Look at `.notes` for what was dropped or assumed.
+
+    Args:
+        path: a file, `"-"` for standard input, or a list of files.
+        origin: the `.origin` of an earlier series, to count from the same point.
+        **options: what a file may leave open.
+            `columns`: the names of a table's columns, as in `"time,east_mm,north_mm,up_mm"`.
+            `target`: the point to read from a file that holds several.
+            `unit`: the unit of lengths that state none.
+            `date_order`: `"dmy"`, `"mdy"` or `"ymd"`.
+            `timezone`: of times that state none: `"UTC"`, `"GPS"`, `"+02:00"` or `"Europe/Vienna"`.
+            `date`: the first day of a file that has only times of day or seconds.
+            `format`: the format, where it is not recognised.
+    """
+    points = read_points(path, origin=origin, **options)
+    if len(points) > 1:
+        raise InputError(
+            f"{path_list(path)[0]} holds {len(points)} points. Choose one with --target: {listing(points)}."
+        )
+    return next(iter(points.values()))
+
+
+def read_points(path: Paths, *, origin: Origin | None = None, **options: Any) -> dict[str, Series]:
+    """Like `read`, but every point of the files by name, in order of appearance."""
+    checked = Options.of(options)
+    return parse_points((open_source(each) for each in path_list(path)), checked, origin)
+
+
+def parse_points(
+    sources: Iterable[Source], options: Options, origin: Origin | None = None
+) -> dict[str, Series]:
+    """`read_points` for text that is already in memory. Raises `NoRowsError` if it holds no epoch."""
+    log = Log()
+    points: dict[str, list[Part]] = {}
+    empty = []
+    # Damaged numbers become NaN and their rows are counted, so NumPy need not warn of them.
+    with np.errstate(invalid="ignore", over="ignore"):
+        for source in sources:
+            try:
+                records = _parse(source, options)
+                for name, kept in points_of(records).items():
+                    points.setdefault(name, []).append((records, kept))
+                log.add(records.rows.log)
+            except NoRowsError as error:
+                empty.append(error)
+                log.note(str(error))
+        if not points:
+            raise empty[0]
+        if options.target is not None and list(points) != [""]:
+            if options.target not in points:
+                raise InputError(f"There is no point {options.target!r}. The points are: {listing(points)}.")
+            points = {options.target: points[options.target]}
+        if "" in points and len(points) > 1:
+            raise InputError("Some of the files name their points and some do not. Read them one at a time.")
+        series = [assemble(name, parts, log, origin) for name, parts in points.items()]
+    return {each.name: each for each in series}
+
+
+def detect(source: Source) -> str:
+    """The name of a file's format."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return next((name for name, module in _FORMATS.items() if module.recognise(source)), "table")
+
+
+def listing(names: Iterable[str], most: int = 60) -> str:
+    """Names for a message."""
+    names = list(names)
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def _parse(source: Source, options: Options) -> Records:
+    name = options.format or ("table" if options.columns else detect(source))
+    if name not in _FORMATS:
+        raise source.error("the format is not recognised.")
+    records: Records = _FORMATS[name].parse(source, options)
+    if options.unit and name != "mom":
+        records.rows.log.note(f"The {name} format fixes its unit, so --unit is not used.")
+    return records

@@ -1,0 +1,114 @@
+"""A coordinate series, as every reader returns it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from geokalman._typing import Floats, Times
+from geokalman.errors import InputError
+from geokalman.formats.geodesy import to_geodetic
+
+POSITION = ("east", "north", "up")
+
+
+class Quality(IntEnum):
+    """The kind of a GNSS solution, the same for all formats. A smaller number is a better solution."""
+
+    FIXED = 1
+    FLOAT = 2
+    PPP = 3
+    DGPS = 4
+    SBAS = 5
+    SINGLE = 6
+    DEAD_RECKONING = 7
+    UNKNOWN = 8
+
+    @property
+    def label(self) -> str:
+        """The name for people and for tables: `fixed`, `float`, `ppp`, ..."""
+        return self.name.lower().replace("_", " ")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The point from which a series' values are counted.
+
+    In the frame `"ecef"` the coordinates are geocentric X, Y and Z. In the frame `"local"` they are
+    the file's own, one for each channel, so that adding them to the values gives back the file. Metres.
+    """
+
+    frame: Literal["ecef", "local"]
+    coordinates: tuple[float, ...]
+
+    @property
+    def geodetic(self) -> tuple[float, float, float] | None:
+        """Latitude and longitude in degrees and height in metres on WGS 84; None in a local frame."""
+        if self.frame == "local":
+            return None
+        latitude, longitude, height = to_geodetic(np.array(self.coordinates))
+        return float(np.degrees(latitude)), float(np.degrees(longitude)), height
+
+
+class Transient(NamedTuple):
+    """A relaxation that a file lists: its shape, when it starts, and its time constant in seconds."""
+
+    kind: str  # "exp", "log" or "tanh"
+    time: np.datetime64
+    time_constant: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Series:
+    """The positions of one point over time.
+
+    Attributes:
+        time: `(epochs,)` datetime64[ns] in UTC, strictly ascending.
+        values: `(epochs, channels)` metres from `origin`; NaN where a table leaves a cell empty.
+        channels: `("east", "north", "up")` for positions, else the components that the file has.
+        origin: the first epoch's position, or zero for a table that already holds displacements.
+        covariance: `(epochs, channels, channels)` in m² as the file states it (else NaN), or None.
+        quality: `(epochs,)` codes of `Quality`, or None.
+        name: the point's name if the file has one, else the file's.
+        format: the format that was read.
+        notes: sentences for the user: what was dropped, assumed or looks wrong.
+        dropped: how many rows were left out, by reason.
+        offsets: the times of the jumps that the file lists.
+        transients: the relaxations that the file lists.
+    """
+
+    time: Times
+    values: Floats
+    channels: tuple[str, ...]
+    origin: Origin
+    covariance: Floats | None = None
+    quality: NDArray[np.int8] | None = None
+    name: str = ""
+    format: str = ""
+    notes: tuple[str, ...] = ()
+    dropped: Mapping[str, int] = field(default_factory=dict)
+    offsets: tuple[np.datetime64, ...] = ()
+    transients: tuple[Transient, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __repr__(self) -> str:
+        span = f", {self.time[0]} to {self.time[-1]}" if len(self) else ""
+        return f"<Series {self.name!r}: {len(self)} epochs of {', '.join(self.channels)}{span}>"
+
+    def select(self, epochs: slice | NDArray[Any]) -> "Series":
+        """The series at some epochs, given as a mask, ascending indices or a slice. The origin stays."""
+        time = self.time[epochs]
+        if time.ndim != 1 or (time[1:] <= time[:-1]).any():
+            raise InputError("Select epochs with a mask, a forward slice or ascending indices.")
+        return replace(
+            self,
+            time=time,
+            values=self.values[epochs],
+            covariance=None if self.covariance is None else self.covariance[epochs],
+            quality=None if self.quality is None else self.quality[epochs],
+        )
