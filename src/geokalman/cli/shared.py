@@ -137,7 +137,7 @@ def _apply_settings(context: typer.Context, path: Path | None) -> Path | None:
         return None
     from geokalman.formats.toml import check_keys, load_toml
 
-    options = {
+    options: dict[str, Any] = {
         flag.removeprefix("--"): option
         for option in context.command.params
         for flag in option.opts
@@ -157,8 +157,7 @@ def _apply_settings(context: typer.Context, path: Path | None) -> Path | None:
             typed = [str(item) for item in items]
             defaults[str(option.name)] = typed if option.multiple or option.nargs != 1 else ",".join(typed)
             try:
-                for item in typed if option.multiple or option.nargs != 1 else [",".join(typed)]:
-                    option.type.convert(item, option, context)
+                option.type_cast_value(context, defaults[str(option.name)])
             except typer.BadParameter as error:
                 raise InputError(f"{path}: {written}: {error.message}") from error
     except InputError as error:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from geokalman.errors import InputError
-from geokalman.formats import csrs, mom, ngl, nmea, pbo, pride, rtklib
+from geokalman.formats import csrs, gsi, mom, ngl, nmea, pbo, pride, rtklib, series_table
 from geokalman.formats.log import Log, NoRowsError
 from geokalman.formats.options import Options
 from geokalman.formats.records import Part, Records, assemble, points_of
@@ -14,7 +14,7 @@ from geokalman.formats.series import Origin, Series
 from geokalman.formats.source import Paths, Source, open_source, path_list
 
 # In the order in which they are tried. What none of them recognises is a table.
-_FORMATS = {"csrs": csrs, "pbo": pbo, "pride": pride, "ngl": ngl, "rtklib": rtklib, "nmea": nmea, "mom": mom}
+_FORMATS = {"csrs": csrs, "pbo": pbo, "pride": pride, "ngl": ngl, "rtklib": rtklib, "nmea": nmea, "mom": mom, "gsi": gsi}
 
 
 def read(path: Paths, *, origin: Origin | None = None, **options: Any) -> Series:
@@ -78,8 +78,10 @@ def parse_points(
     return {each.name: each for each in series}
 
 
-def detect(source: Source) -> str:
+def detect(source: Source, options: Options) -> str:
     """The name of a file's format."""
+    if options.format or options.columns or source.separator:
+        return options.format or "table"
     with np.errstate(invalid="ignore", over="ignore"):
         return next((name for name, module in _FORMATS.items() if module.recognise(source)), "table")
 
@@ -91,9 +93,11 @@ def listing(names: Iterable[str], most: int = 60) -> str:
 
 
 def _parse(source: Source, options: Options) -> Records:
-    name = options.format or ("table" if options.columns else detect(source))
-    if name not in _FORMATS:
-        raise source.error("the format is not recognised.")
+    name = detect(source, options)
+    if name == "table":
+        return series_table.parse(source, options)
+    if name == "gsi":
+        raise source.error("a GSI file holds shots, not a series. Use `geokalman survey` or `geokalman track`.")
     records: Records = _FORMATS[name].parse(source, options)
     if options.unit and name != "mom":
         records.rows.log.note(f"The {name} format fixes its unit, so --unit is not used.")

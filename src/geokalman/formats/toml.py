@@ -29,7 +29,7 @@ def load_toml(path: PathLike, *, keys: Collection[str] | None = None, version: i
         raise InputError(f"{path}: {VERSION_KEY} must be a whole number, such as {version}.")
     if stated > version:
         raise InputError(
-            f"{path} has {VERSION_KEY} {stated}, but the newest known is {version}. Upgrade geokalman."
+            f"{path} has {VERSION_KEY} {stated}, newer than {version}. Upgrade geokalman."
         )
     if keys is not None:
         check_keys(table, keys, str(path))

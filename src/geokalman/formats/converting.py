@@ -1,0 +1,97 @@
+"""Series and shots as the columns of a plain table, which reads back to the same values."""
+
+from collections.abc import Mapping, Sequence
+from itertools import chain, combinations
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from geokalman._units import ANGLES
+from geokalman.formats.options import Options
+from geokalman.formats.reader import parse_points
+from geokalman.formats.shot_reader import holds_shots, parse_shots
+from geokalman.formats.source import Paths, open_source, path_list
+from geokalman.formats.series import POSITION, Quality, Series
+from geokalman.formats.shots import Shots, arrays_of
+
+Columns = dict[str, NDArray[Any]]
+
+_DECIMALS = 9  # a nanometre: drops the rounding noise of the conversions, and nothing else
+_SHOT_HEADINGS = {
+    "time": "time",
+    "target": "target",
+    "direction": "hz_gon",
+    "zenith": "zenith_gon",
+    "distance": "distance_m",
+    "temperature": "temperature_c",
+    "pressure": "pressure_hpa",
+    "humidity": "humidity_pct",
+    "ppm": "ppm",
+    "prism_constant": "prism_constant_m",
+    "reflector_height": "reflector_height_m",
+    "instrument_height": "instrument_height_m",
+    "setup": "setup",
+}
+
+
+def plain_table(paths: Paths, options: Mapping[str, Any]) -> tuple[Columns, list[str]]:
+    """The columns of whatever the files hold, and the notes of reading them."""
+    checked = Options.of(options)
+    first, *others = path_list(paths)
+    source = open_source(first)
+    sources = chain([source], map(open_source, others))
+    if checked.angle_unit or holds_shots(source, checked):
+        shots = parse_shots(sources, checked)
+        return shot_columns(shots), list(shots.notes)
+    points = list(parse_points(sources, checked).values())
+    notes = list(dict.fromkeys(note for series in points for note in series.notes))
+    origin = points[0].origin
+    if len(points) > 1:
+        if any(any(series.origin.coordinates) for series in points):
+            notes.append("Each point's values count from its own first position.")
+    elif origin.geodetic:
+        latitude, longitude, height = origin.geodetic
+        notes.append(f"The values count from latitude {latitude:.9f}°, longitude {longitude:.9f}°, height {height:.4f} m.")
+    elif any(origin.coordinates):
+        notes.append(f"The values count from {', '.join(f'{value:.4f}' for value in origin.coordinates)} m.")
+    return series_columns(points), notes
+
+
+def series_columns(points: Sequence[Series]) -> Columns:
+    """The series of one or more points, point after point."""
+    tables = [_point_columns(series, named=len(points) > 1) for series in points]
+    shared = [name for name in tables[0] if all(name in table for table in tables)]
+    return _rounded({name: np.concatenate([table[name] for table in tables]) for name in shared})
+
+
+def shot_columns(shots: Shots) -> Columns:
+    """Shots, with their angles in gon."""
+    arrays = arrays_of(shots)
+    for name in ("direction", "zenith"):
+        arrays[name] = arrays[name] / ANGLES["gon"]
+    return _rounded({heading: arrays[name] for name, heading in _SHOT_HEADINGS.items() if name in arrays})
+
+
+def _point_columns(series: Series, named: bool) -> Columns:
+    columns: Columns = {"time": series.time}
+    if named:
+        columns["target"] = np.full(len(series), series.name)
+    columns |= {f"{channel}_m": series.values[:, i] for i, channel in enumerate(series.channels)}
+    if series.covariance is not None:
+        sigma = np.sqrt(np.maximum(np.diagonal(series.covariance, axis1=1, axis2=2), 0))
+        columns |= {f"{channel}_std_m": sigma[:, i] for i, channel in enumerate(series.channels)}
+        for (i, one), (j, other) in combinations(enumerate(series.channels), 2):
+            if {one, other} <= set(POSITION) and np.nan_to_num(series.covariance[:, i, j]).any():
+                scale = sigma[:, i] * sigma[:, j]
+                columns[f"{one}_{other}_corr"] = series.covariance[:, i, j] / np.where(scale > 0, scale, np.inf)
+    if series.quality is not None:
+        columns["quality"] = np.array([quality.label for quality in Quality])[series.quality - 1]
+    return columns
+
+
+def _rounded(columns: Columns) -> Columns:
+    return {
+        name: np.round(values, _DECIMALS) + 0.0 if values.dtype.kind == "f" else values
+        for name, values in columns.items()
+    }

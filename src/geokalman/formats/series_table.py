@@ -1,0 +1,206 @@
+"""Coordinate series in tables: geographic, geocentric, grid or local, of one point or many."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from geokalman._typing import Floats
+from geokalman._units import ANGLES, LENGTHS
+from geokalman.formats import cells, rtklib
+from geokalman.formats.dates import table_times
+from geokalman.formats.geodesy import on_earth, to_ecef, to_geodetic
+from geokalman.formats.headings import TIME_ROLES, key
+from geokalman.formats.options import Options
+from geokalman.formats.records import Records, coded_quality, from_correlations
+from geokalman.formats.series import POSITION, Quality
+from geokalman.formats.source import Source
+from geokalman.formats.table import Column, Table, guess_names, read_table
+
+_QUALITY_WORDS = {key(quality.label): int(quality) for quality in Quality} | {
+    "fix": int(Quality.FIXED),
+    "rtkfix": int(Quality.FIXED),
+    "rtkfixed": int(Quality.FIXED),
+    "rtkfloat": int(Quality.FLOAT),
+}
+
+
+class _Axes(NamedTuple):
+    """The columns that hold the coordinates, by channel."""
+
+    kind: Literal["local", "geographic", "geocentric"]
+    columns: dict[str, Column]
+
+
+def parse(source: Source, options: Options) -> Records:
+    """Read the coordinates in a table."""
+    table = read_table(source, options)
+    if not table.has_headings:
+        table = _guess(table)
+    time = table_times(table)
+    axes = _find_axes(table)
+    channels = tuple(axes.columns)
+    if axes.kind == "geographic":
+        longitude, latitude = (_degrees(table, axes.columns[name]) for name in POSITION[:2])
+        height = table.lengths(axes.columns["up"]) if "up" in channels else np.zeros(len(time))
+        coordinates = to_ecef(latitude, longitude, height)
+    else:
+        coordinates = np.column_stack([table.lengths(column) for column in axes.columns.values()])
+    target = table.find("target", "station")
+    if target and _is_row_counter(target):
+        target = table.find("station")
+    covariance = _covariance(table, axes)
+    return Records(
+        rows=table.rows,
+        format="table",
+        time=time,
+        frame="local" if axes.kind == "local" else "ecef",
+        coordinates=coordinates,
+        channels=channels,
+        covariance=covariance,
+        geocentric_covariance=axes.kind == "geocentric" and table.find("east_std") is None,
+        quality=_quality(table),
+        targets=table.names(target) if target else None,
+    )
+
+
+def _guess(table: Table) -> Table:
+    """A time and three numbers are east, north and up, unless two of them look like angles."""
+    example = "time,east_m,north_m,up_m"
+    guessed = guess_names(table, {1: ["value"], 3: ["x", "y", "z"]}, example)
+    pair = [column for column in guessed.columns if column.heading.role in ("x", "y")]
+    sizes = [np.abs(np.nan_to_num(cells.to_numbers(column.cells))) for column in pair]
+    fine = all(column.cells.str.contains(r"[.,]\d{6}").any() for column in pair)
+    if pair and fine and all(size.max() <= 400 for size in sizes) and max(size.min() for size in sizes) > 0.5:
+        raise table.error(
+            "the table has no header, and may hold angles. Name its columns, as in --columns time,lat,lon,height "
+            f"or {example}; total-station shots go to `geokalman survey` or `geokalman track`."
+        )
+    return guessed
+
+
+def _find_axes(table: Table) -> _Axes:
+    def present(**columns: Column | None) -> dict[str, Column]:
+        return {channel: column for channel, column in columns.items() if column}
+
+    up = table.find("up", "z")
+    local = present(east=table.find("east"), north=table.find("north"), up=up)
+    geographic = present(east=table.find("longitude"), north=table.find("latitude"), up=up)
+    geocentric = present(east=table.find("ecef_x"), north=table.find("ecef_y"), up=table.find("ecef_z"))
+    lettered = present(east=table.find("x"), north=table.find("y"), up=table.find("z") or up)
+    choices = [_Axes("local", local), _Axes("geographic", geographic), _Axes("geocentric", geocentric)]
+    choices = [axes for axes in choices if {"east", "north"} <= set(axes.columns)]
+    choices = [axes for axes in choices if axes.kind != "geocentric" or "up" in axes.columns]
+    asked = [axes for axes in choices if axes.columns["east"].heading.rank < 0]
+    if choices:
+        return (asked or choices)[0]
+    if {"east", "north"} <= set(lettered):
+        return _lettered_axes(table, lettered)
+    if table.find("direction") and table.find("zenith"):
+        raise table.rows.source.error(
+            "the table holds total-station shots, not coordinates. Use `geokalman survey` or `geokalman track`."
+        )
+    return _Axes("local", _other_channels(table, local))
+
+
+def _lettered_axes(table: Table, columns: dict[str, Column]) -> _Axes:
+    """X, Y and Z are geocentric if they lie on the Earth. Otherwise the first of X and Y is east."""
+    if "up" in columns:
+        points = np.column_stack([cells.to_numbers(column.cells[:100]) for column in columns.values()])
+        points = points * LENGTHS.get(columns["east"].heading.unit or table.options.unit or "m", 1.0)
+        points = points[on_earth(points)]
+        if len(points) and -1000 < to_geodetic(points[0])[2] < 10000:
+            if abs(points[0, 2]) < 9000:
+                raise table.error(
+                    "X, Y and Z may be geocentric or a grid with heights. Name them ecef_x, ecef_y and ecef_z, "
+                    "or east, north and up, with --columns."
+                )
+            table.rows.log.note("X, Y and Z are taken as geocentric coordinates.")
+            return _Axes("geocentric", columns)
+    east, north = (c for c in table.columns if c is columns["east"] or c is columns["north"])
+    table.rows.log.note(
+        f"{east.heading.name} is taken as east and {north.heading.name} as north. If that is wrong, give --columns."
+    )
+    return _Axes("local", columns | {"east": east, "north": north})
+
+
+def _other_channels(table: Table, known: dict[str, Column]) -> dict[str, Column]:
+    """Without a position: the components that are known, and any other column of lengths."""
+    numeric = [
+        column
+        for column in table.columns
+        if column.kind == "number"
+        and key(column.heading.name)
+        and column.heading.role in ("", "x", "y", "distance")
+        and not key(column.heading.name).endswith("std")
+    ]
+    chosen = [c for c in numeric if c.heading.unit in LENGTHS or c.heading.rank < 0]
+    if not known and not chosen and len(numeric) == 1:
+        chosen = numeric
+    channels = known | {"_".join(column.heading.name.lower().split()): column for column in chosen}
+    if not channels:
+        raise table.error("no coordinates were found. Name their columns, as in --columns up_mm=HEADING.")
+    used = [id(column) for column in channels.values()]
+    unused = [
+        column.heading.text
+        for column in table.columns
+        if column.kind == "number" and id(column) not in used and column.heading.text
+        if column.heading.role not in (*TIME_ROLES, "target", "quality") and "std" not in column.heading.text + column.heading.role
+    ]
+    if unused:
+        table.rows.log.note(f"These columns are not used: {', '.join(unused[:20])}. To use one, give --columns.")
+    return channels
+
+
+def _degrees(table: Table, column: Column) -> Floats:
+    unit = column.heading.unit
+    if column.kind != "number" or unit == "dms":
+        return table.degrees(column)
+    if unit in LENGTHS:
+        raise table.error(f"{column.heading.text!r} is a length, not an angle. Name it east or north with --columns.")
+    return table.numbers(column) * (ANGLES.get(unit, ANGLES["deg"]) / ANGLES["deg"])
+
+
+def _is_row_counter(column: Column) -> bool:
+    """An `id` that never repeats numbers the rows, not the points."""
+    return key(column.heading.name) == "id" and column.kind == "number" and not column.cells.is_duplicated().any()
+
+
+def _covariance(table: Table, axes: _Axes) -> Floats | None:
+    if axes.kind == "geocentric" and table.find("east_std") is None:
+        roles: Sequence[Sequence[str]] = [(f"ecef_{axis}_std", f"{axis}_std") for axis in "xyz"]
+    else:
+        roles = [(f"{name}_std", f"{column.heading.role}_std") for name, column in axes.columns.items()]
+    by_name = {key(column.heading.name): column for column in table.columns}
+    sigmas = []
+    for choices, (name, axis) in zip(roles, axes.columns.items(), strict=True):
+        column = table.find(*choices) or by_name.get(key(name) + "std")
+        if column is None or column.heading.unit in ANGLES:
+            return None
+        sigma = table.lengths(column, axis.heading.unit if axis.heading.unit in LENGTHS else "")
+        sigmas.append(np.where(sigma >= 0, sigma, np.nan))
+    channels = list(axes.columns)
+    correlations = {
+        (i, j): table.numbers(column)
+        for j in range(len(channels))
+        for i in range(j)
+        if axes.kind != "geocentric" and (column := table.find(f"{channels[i]}_{channels[j]}_corr"))
+    }
+    return from_correlations(sigmas, correlations)
+
+
+def _quality(table: Table) -> NDArray[np.int8] | None:
+    column = table.find("quality")
+    if column is None:
+        return None
+    if column.kind == "number":
+        if key(column.heading.name) == "q":
+            table.rows.log.note("The column Q is taken as RTKLIB's quality: 1 fixed, 2 float, 5 single.")
+            return coded_quality(cells.to_numbers(column.cells), rtklib.QUALITIES)
+        table.rows.log.note(f"The column {column.heading.text!r} is not used: makers number qualities differently.")
+        return None
+    words = column.cells.str.to_lowercase().str.replace_all(r"[\W_]", "")
+    codes = words.replace_strict(_QUALITY_WORDS, default=int(Quality.UNKNOWN), return_dtype=pl.Int8).to_numpy()
+    return codes if (codes != Quality.UNKNOWN).any() else None
