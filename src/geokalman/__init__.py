@@ -15,6 +15,8 @@ if _TYPE_CHECKING:
     from geokalman.formats.reader import read as read
     from geokalman.formats.series import Quality as Quality
     from geokalman.formats.series import Series as Series
+    from geokalman.formats.shot_reader import read_shots as read_shots
+    from geokalman.formats.shots import Shots as Shots
 
 _HOMES = {
     "GeokalmanError": "errors",
@@ -22,6 +24,8 @@ _HOMES = {
     "read": "formats.reader",
     "Series": "formats.series",
     "Quality": "formats.series",
+    "read_shots": "formats.shot_reader",
+    "Shots": "formats.shots",
 }
 
 __all__ = list(_HOMES)

@@ -16,7 +16,9 @@ def convert(
     reading: ShotReading,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", metavar="FILE", help="A .csv or .parquet file. Default: standard output."),
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="A .csv or .parquet file. Default: standard output."
+        ),
     ] = None,
 ) -> None:
     """Write any readable file as a plain table.

@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 
 from geokalman._version import __version__
-from geokalman.cli.shared import command  # noqa: F401
+from geokalman.cli import convert
+from geokalman.cli.shared import command
 
 app = typer.Typer(
     name="geokalman",
@@ -18,7 +19,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 
-# One line a command, in the order of --help: command(app, module.function)
+# One line a command, in the order of --help.
+command(app, convert.convert)
 
 
 def _print_version(wanted: bool) -> None:

@@ -14,7 +14,8 @@ MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _MONTH = rf"(?:{MONTHS})[a-z]*"
 DATE = (
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-    rf"(?P<a>\d{{1,4}}|{_MONTH})(?P<mark>[-/. ]) ?(?P<b>\d{{1,2}}|{_MONTH})[-/., ] ?(?P<c>\d{{4}}|\d{{1,2}})\.?"
+    rf"(?P<a>\d{{1,4}}|{_MONTH})(?P<mark>[-/. ]) ?(?P<b>\d{{1,2}}|{_MONTH})"
+    rf"[-/., ] ?(?P<c>\d{{4}}|\d{{1,2}})\.?"
 )
 CLOCK = (
     r"(?P<hour>\d{1,2}):(?P<minute>\d{1,2})(?::(?P<second>\d{1,2}(?:[.,]\d*)?))? ?(?P<half>[ap]\.?m\.?)?"
@@ -31,7 +32,8 @@ _KINDS = {
     "missing": re.compile(MISSING),
     "datetime": re.compile(rf"(?:{DATE}[t ,_-]+{CLOCK}|{COMPACT}[t_ ]?\d{{6}}(?:\.\d+)?z?)$"),
     "number": re.compile(
-        r"[-+−]?(?:\d*[.,]?\d+|\d+\.|\d{1,3}(?:[,'’\xa0\u202f ]\d{3})+\.\d+|\d{1,3}(?:[.'’\xa0\u202f ]\d{3})+,\d+)"
+        r"[-+−]?(?:\d*[.,]?\d+|\d+\.|\d{1,3}(?:[,'’\xa0\u202f ]\d{3})+\.\d+"
+        r"|\d{1,3}(?:[.'’\xa0\u202f ]\d{3})+,\d+)"
         r"(?:e[-+]?\d+)?$"
     ),
     "date": re.compile(rf"(?!\d+[ .]\d+ \d+$|\d+ \d+\.\d+$){DATE}$|\d{{4}}-\d\d$"),
@@ -62,7 +64,7 @@ def is_missing(cells: pl.Series) -> Booleans:
 def has_unclear_commas(cells: pl.Series) -> Booleans:
     """The cells such as 1,234, if nothing else in the column tells a decimal comma from a thousands mark."""
     grouped = cells.str.contains(_GROUPED).fill_null(False)
-    return grouped.to_numpy() & bool((cells.str.contains(",", literal=True) == grouped).all())
+    return (grouped & (cells.str.contains(",", literal=True) == grouped).all()).to_numpy()
 
 
 def to_numbers(cells: pl.Series) -> Floats:
@@ -87,9 +89,12 @@ def to_numbers(cells: pl.Series) -> Floats:
 def to_degrees(cells: pl.Series) -> Floats:
     """Angles such as `-0° 30' 15.2"`, `47 30 15 N`, `12:30:15` or `47.5°`; NaN for anything else."""
     text = cells.str.replace_all(",", ".", literal=True).str.replace("−", "-")
-    parts = text.str.replace(r"(?i)^([nsew]? *[-+]?[\d.]+) *([nsew]?)$", "${1}°${2}").str.extract_groups(_SEXAGESIMAL)
+    parts = text.str.replace(r"(?i)^([nsew]? *[-+]?[\d.]+) *([nsew]?)$", "${1}°${2}").str.extract_groups(
+        _SEXAGESIMAL
+    )
     degrees, minutes, seconds = (
-        parts.struct.field(name).cast(pl.Float64, strict=False).to_numpy() for name in ("degrees", "minutes", "seconds")
+        parts.struct.field(name).cast(pl.Float64, strict=False).to_numpy()
+        for name in ("degrees", "minutes", "seconds")
     )
     angle = sexagesimal(degrees, np.nan_to_num(minutes), np.nan_to_num(seconds))
     negative = text.str.contains(r"(?i)^[sw]|[sw]$").fill_null(False).to_numpy()

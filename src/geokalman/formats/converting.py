@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from geokalman._units import ANGLES
 from geokalman.formats.options import Options
 from geokalman.formats.reader import parse_points
-from geokalman.formats.shot_reader import holds_shots, parse_shots
-from geokalman.formats.source import Paths, open_source, path_list
 from geokalman.formats.series import POSITION, Quality, Series
+from geokalman.formats.shot_reader import holds_shots, parse_shots
 from geokalman.formats.shots import Shots, arrays_of
+from geokalman.formats.source import Paths, open_source, path_list
 
 Columns = dict[str, NDArray[Any]]
 
@@ -52,7 +52,10 @@ def plain_table(paths: Paths, options: Mapping[str, Any]) -> tuple[Columns, list
             notes.append("Each point's values count from its own first position.")
     elif origin.geodetic:
         latitude, longitude, height = origin.geodetic
-        notes.append(f"The values count from latitude {latitude:.9f}°, longitude {longitude:.9f}°, height {height:.4f} m.")
+        notes.append(
+            f"The values count from latitude {latitude:.9f}°, longitude {longitude:.9f}°, "
+            f"height {height:.4f} m."
+        )
     elif any(origin.coordinates):
         notes.append(f"The values count from {', '.join(f'{value:.4f}' for value in origin.coordinates)} m.")
     return series_columns(points), notes
@@ -84,7 +87,9 @@ def _point_columns(series: Series, named: bool) -> Columns:
         for (i, one), (j, other) in combinations(enumerate(series.channels), 2):
             if {one, other} <= set(POSITION) and np.nan_to_num(series.covariance[:, i, j]).any():
                 scale = sigma[:, i] * sigma[:, j]
-                columns[f"{one}_{other}_corr"] = series.covariance[:, i, j] / np.where(scale > 0, scale, np.inf)
+                columns[f"{one}_{other}_corr"] = series.covariance[:, i, j] / np.where(
+                    scale > 0, scale, np.inf
+                )
     if series.quality is not None:
         columns["quality"] = np.array([quality.label for quality in Quality])[series.quality - 1]
     return columns

@@ -27,7 +27,9 @@ def table_times(table: Table) -> Times:
 
 
 def _times(table: Table) -> Times:
-    named = sorted((c for c in table.columns if c.heading.role in ("time", "day")), key=lambda c: c.heading.rank)
+    named = sorted(
+        (c for c in table.columns if c.heading.role in ("time", "day")), key=lambda c: c.heading.rank
+    )
     others = [c for c in table.columns if c.heading.text and c.heading.role not in TIME_ROLES]
     stamp, date, clock = (next((c for c in named if _kind(c) == kind), None) for kind in cells.TIME_KINDS)
     if not (stamp or date) and not (clock and any(c.heading.role == "year" for c in table.columns)):
@@ -35,19 +37,24 @@ def _times(table: Table) -> Times:
         if any(c.heading.rank < 0 and c.heading.role in TIME_ROLES for c in table.columns) and not clock:
             stamp = date = None  # the user has named another column
     if stamp and clock and stamp.cells.str.contains(r"[ T]00:00(:00(\.0*)?)?$").all():  # a spreadsheet's date
-        stamp, date = None, Column(stamp.heading, stamp.cells.str.replace(r"[ T]00:00.*", ""))
+        date = Column(stamp.heading, stamp.cells.str.replace(r"[ T]00:00.*", ""))
+        stamp = None
     if stamp:
         return _from_text(table, _spelled_out(stamp), [stamp])
     if date and not clock:
         clock = next((c for c in others if c.kind == "clock" and not c.heading.role), None)
-        clock = clock or next((c for c in named if c is not date and c.cells.str.contains(r"^\d{6}(\.\d+)?$").all()), None)
+        clock = clock or next(
+            (c for c in named if c is not date and c.cells.str.contains(r"^\d{6}(\.\d+)?$").all()), None
+        )
     if date and clock:
         text = clock.cells.str.replace(r"^(\d\d)(\d\d)(\d\d)", "${1}:${2}:${3}")
         return _from_text(table, _spelled_out(date) + " " + text, [date, clock])
     if date:
         unclear = any(c.kind == "number" and key(c.heading.name) == "time" for c in named if c is not date)
         if unclear:
-            raise table.error("the time beside the date is a bare number. If it is seconds, give --columns seconds=time.")
+            raise table.error(
+                "the time beside the date is a bare number. If it is seconds, give --columns seconds=time."
+            )
         return _from_text(table, _spelled_out(date), [date], _seconds_of_day(table, None))
     return _from_numbers(table, clock, [column for column in named if column.kind == "number"])
 
@@ -62,8 +69,12 @@ def _spelled_out(column: Column) -> pl.Series:
     """20240531T120000, 20240531 and 2024-05 with all their parts and separators."""
     text = column.cells
     if re.match(r"\d{8}|\d{4}-\d\d$", text.drop_nulls()[0]):
-        text = text.str.replace(rf"^{cells.COMPACT}[Tt_ ]?(\d\d)(\d\d)(\d\d)", "${1}-${2}-${3} ${4}:${5}:${6}")
-        text = text.str.replace(f"^{cells.COMPACT}", "${1}-${2}-${3}").str.replace(r"^(\d{4}-\d\d)$", "${1}-01")
+        text = text.str.replace(
+            rf"^{cells.COMPACT}[Tt_ ]?(\d\d)(\d\d)(\d\d)", "${1}-${2}-${3} ${4}:${5}:${6}"
+        )
+        text = text.str.replace(f"^{cells.COMPACT}", "${1}-${2}-${3}").str.replace(
+            r"^(\d{4}-\d\d)$", "${1}-01"
+        )
     return text
 
 
@@ -83,8 +94,12 @@ def _from_text(table: Table, text: pl.Series, columns: list[Column], seconds: Fl
     zulu = bool(text.str.contains(_ISO + "Z$").all())
     if zulu or text.str.contains(_ISO + "$").all():  # the common case, several times quicker
         plain = text.str.strip_suffix("Z").str.replace("T", " ", literal=True)
-        time = plain.str.to_datetime("%Y-%m-%d %H:%M:%S%.f", time_unit="us", strict=False, cache=False).to_numpy()
-        time = np.where((time > np.datetime64("1800")) & (time < np.datetime64("2201")), time, np.datetime64("NaT"))
+        time = plain.str.to_datetime(
+            "%Y-%m-%d %H:%M:%S%.f", time_unit="us", strict=False, cache=False
+        ).to_numpy()
+        time = np.where(
+            (time > np.datetime64("1800")) & (time < np.datetime64("2201")), time, np.datetime64("NaT")
+        )
         stated = "UTC" if zulu else _stated_scale(columns)
         return timescales.to_utc(time.astype("datetime64[ns]"), rows, options, stated=stated)
     text = text.str.to_lowercase().str.replace_all(r"\s+", " ")
@@ -92,7 +107,9 @@ def _from_text(table: Table, text: pl.Series, columns: list[Column], seconds: Fl
     clock, sixty = _clock(parts)
     dated = parts["hour"].is_null().to_numpy()
     # A spreadsheet shows midnight as a bare date.
-    time = _dates(table, parts, text, columns[0]) + duration(np.where(dated, 0 if seconds is None else seconds, clock))
+    time = _dates(table, parts, text, columns[0]) + duration(
+        np.where(dated, 0 if seconds is None else seconds, clock)
+    )
     if dated.all() and seconds is None and not options.timezone:
         return time
     utc = _zoned(table, time, parts["zone"], columns)
@@ -117,7 +134,9 @@ def _zoned(table: Table, time: Times, zones: pl.Series, columns: list[Column]) -
         stated = zone.upper() if zone else _stated_scale(columns)
         if stated and stated not in ("GPS", "GPST") and timescales.zone_offset(stated) is None:
             if not options.timezone and here.mean() > 0.1:
-                raise rows.error(here, f"the zone {stated!r} is not known, or names several. Give --timezone.")
+                raise rows.error(
+                    here, f"the zone {stated!r} is not known, or names several. Give --timezone."
+                )
             rows.drop(here & (not options.timezone), BAD_TIME)
             stated = None
         if (here & rows.keep).any():
@@ -127,7 +146,11 @@ def _zoned(table: Table, time: Times, zones: pl.Series, columns: list[Column]) -
 
 def _field(text: pl.Series) -> Floats:
     """Numbers, or the numbers of months that are named."""
-    named = text.str.to_lowercase().str.slice(0, 3).replace_strict(_MONTH_NUMBERS, default=None, return_dtype=pl.Float64)
+    named = (
+        text.str.to_lowercase()
+        .str.slice(0, 3)
+        .replace_strict(_MONTH_NUMBERS, default=None, return_dtype=pl.Float64)
+    )
     return text.cast(pl.Float64, strict=False).fill_null(named).to_numpy()
 
 
@@ -152,7 +175,10 @@ def _dates(table: Table, parts: pl.DataFrame, text: pl.Series, column: Column) -
     if order:
         wrong = open_rows & np.isnat(readings[order]) & ~np.isnat(list(readings.values())).all(axis=0)
         if wrong.sum() > 0.05 * len(wrong):
-            raise table.rows.error(wrong, f"{text[int(wrong.argmax())]!r} is not a date in the order {order}. Check --date-order.")
+            raise table.rows.error(
+                wrong,
+                f"{text[int(wrong.argmax())]!r} is not a date in the order {order}. Check --date-order.",
+            )
         return readings[order]
     if named_second.any() or (parts["mark"] == ".").all():  # 5 May 24 and 05.05.24 put the day first
         return readings["dmy"]
@@ -161,10 +187,15 @@ def _dates(table: Table, parts: pl.DataFrame, text: pl.Series, column: Column) -
     for other, dates in readings.items():
         differs = ~np.isnat(dates) & (dates != readings[best])
         # One mistyped row must not decide for a long column, and no row may speak for the other order.
-        settled = counts[best] - counts[other] > counts[best] // 200 and not (differs & np.isnat(readings[best])).any()
+        settled = (
+            counts[best] - counts[other] > counts[best] // 200
+            and not (differs & np.isnat(readings[best])).any()
+        )
         if differs.any() and not settled:
             cell = text[int(differs.argmax())]
-            message = f"the order of day and month in {cell!r} is not clear. Give --date-order {best} or {other}."
+            message = (
+                f"the order of day and month in {cell!r} is not clear. Give --date-order {best} or {other}."
+            )
             raise table.rows.error(differs, message)
     return readings[best]
 
@@ -175,7 +206,9 @@ def _seconds_of_day(table: Table, clock: Column | None) -> Floats | None:
     if hour := table.find("hour"):
         minute, second = (table.find(*roles) for roles in (["minute"], ["second", "seconds"]))
         zero = np.zeros(len(table.rows))
-        return timescales.clock(*(table.numbers(column) if column else zero for column in (hour, minute, second)))
+        return timescales.clock(
+            *(table.numbers(column) if column else zero for column in (hour, minute, second))
+        )
     seconds = table.find("seconds", "second")
     return table.numbers(seconds) if seconds else None
 
@@ -207,7 +240,9 @@ def _from_numbers(table: Table, clock: Column | None, bare: list[Column]) -> Tim
     named = next((c for c in table.columns if c.heading.role == "time" and c.kind != "missing"), None)
     if named:
         cell = named.cells.drop_nulls()[0][:40]
-        raise rows.source.error(f"{cell!r} is not a known form of time. Write it as 2024-05-31 12:00:00.", int(rows.lines[0]))
+        raise rows.source.error(
+            f"{cell!r} is not a known form of time. Write it as 2024-05-31 12:00:00.", int(rows.lines[0])
+        )
     raise table.error("no column of times was found. Name it with --columns time=HEADING.")
 
 
@@ -221,7 +256,7 @@ def _from_year(table: Table, years: Floats) -> Times:
     if (day := table.find("day_of_year", "day")) and not np.nan_to_num(years % 1).any():
         return start + duration(np.round((table.numbers(day) - 1) * 86400, 3))
     length = (calendar(np.floor(years) + 1, one, one) - start) / timescales.SECOND
-    return start + duration(np.round(years % 1 * length))
+    return start + duration(np.asarray(np.rint(years % 1 * length), dtype=np.float64))
 
 
 def _from_count(table: Table, column: Column) -> Times:
@@ -232,7 +267,11 @@ def _from_count(table: Table, column: Column) -> Times:
     low, high = (known.min(), known.max()) if len(known) else (0.0, 0.0)
     scale = {**DURATIONS, "us": 1e-6, "ns": 1e-9}.get(heading.unit)
     if scale is None and heading.role in ("time", "day"):
-        if (low > 1900 and high < 2100) or (low > 30000 and high < 70000) or key(heading.name) in ("date", "datum"):
+        if (
+            (low > 1900 and high < 2100)
+            or (low > 30000 and high < 70000)
+            or key(heading.name) in ("date", "datum")
+        ):
             raise table.error(
                 f"a time of {low:g} may be seconds, a day number or a year. Name its column "
                 "seconds, mjd or year with --columns."
@@ -246,7 +285,7 @@ def _from_count(table: Table, column: Column) -> Times:
             return timescales.to_utc(timescales.GPS_EPOCH + duration(seconds), rows, options, stated="GPST")
         rows.log.note("The times are taken as Unix times, which count from 1970-01-01 UTC.")
         whole, fraction = np.divmod(count * (scale or 1.0), 1.0)
-        return timescales.UNIX_EPOCH + duration(whole) + duration(np.round(fraction, 6))
+        return timescales.UNIX_EPOCH + duration(whole) + duration(np.rint(fraction * 1e6) / 1e6)
     period = 604800 if heading.role == "week_seconds" else 86400
     if high <= period and (np.diff(known) < -0.9 * period).sum() == (np.diff(known) < 0).sum():
         seconds = seconds + period * timescales.count_days(seconds * 86400 / period, rows.keep)

@@ -35,12 +35,14 @@ def read_forces(path: PathLike, **options: Any) -> Forces:
         columns = [
             column
             for column in table.columns
-            if column.kind == "number" and column.heading.name and column.heading.role not in (*TIME_ROLES, "target")
+            if column.kind == "number"
+            and column.heading.name
+            and column.heading.role not in (*TIME_ROLES, "target")
         ]
         if not columns:
             raise table.error("there is no column of numbers beside the time.")
         values = np.column_stack([table.numbers(column) for column in columns])
-    rows.drop(np.isnan(values).all(axis=1), "no value")
+    rows.drop(np.asarray(np.isnan(values).all(axis=1)), "no value")
     rows.require_some()
     kept = np.flatnonzero(rows.keep)
     order = kept[np.unique(time[kept], return_index=True)[1]]
@@ -51,4 +53,6 @@ def read_forces(path: PathLike, **options: Any) -> Forces:
     if len(set(names)) < len(names):
         raise table.error("two columns have the same name. Name them with --columns.")
     units = [column.heading.text.removeprefix(column.heading.name).strip(" _/[]()") for column in columns]
-    return Forces(time=time[order], values=values[order], names=tuple(names), units=tuple(units), notes=rows.log.notes())
+    return Forces(
+        time=time[order], values=values[order], names=tuple(names), units=tuple(units), notes=rows.log.notes()
+    )

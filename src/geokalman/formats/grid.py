@@ -35,7 +35,10 @@ def cut(source: Source) -> Grid:
     """Find the table in a text."""
     head = source.head[:_LOOK_AHEAD]
     separator = source.separator or _find_separator(head)
-    if b"\x00" in source.data[:200] or max(map(len, (_split(line, separator) for line in head[:20]))) > MAX_COLUMNS:
+    if (
+        b"\x00" in source.data[:200]
+        or max(map(len, (_split(line, separator) for line in head[:20]))) > MAX_COLUMNS
+    ):
         raise source.error(f"this is not a known format, nor a table of at most {MAX_COLUMNS} columns.")
     lines = _marked_lines(source, separator)
     headings, start = _find_header(source, lines[:_LOOK_AHEAD].to_list(), separator)
@@ -48,7 +51,9 @@ def cut(source: Source) -> Grid:
     _drop_headers(lines, headings, comment, rows)
     if not (rows.keep & ~comment).any():
         raise NoRowsError(f"{source.name}: no usable row of data.")
-    cut_short = (rows.lines == rows.lines[-1]) & (source.separator is None and not source.data.endswith(b"\n"))
+    cut_short = (rows.lines == rows.lines[-1]) & (
+        source.separator is None and not source.data.endswith(b"\n")
+    )
     usual = counts[rows.keep & ~comment & ~cut_short]
     width = int(np.argmax(np.bincount(usual))) if len(usual) else max(int(counts[-1]), len(headings or ()))
     if headings and len(headings) in usual and (separator == " ") <= (len(headings) > width):
@@ -65,7 +70,9 @@ def cut(source: Source) -> Grid:
         filled = lines.str.strip_chars_end(SEPARATOR + " ").str.count_matches(SEPARATOR).to_numpy() + 1
     misfit = ((counts < width) | (filled > widest)) & rows.keep
     if headings and (misfit & (filled > widest)).sum() > rows.keep.sum() / 2:
-        raise rows.error(misfit, "the rows have more cells than the header. Are decimal commas left unquoted?")
+        raise rows.error(
+            misfit, "the rows have more cells than the header. Are decimal commas left unquoted?"
+        )
     rows.drop(misfit, "wrong number of cells")
     rows.require_some()
 
@@ -186,7 +193,10 @@ def _find_header(source: Source, lines: list[str], separator: str) -> tuple[list
     units = [cell.strip("[]() ") for cell in below]
     if _are_units(units) and (separator != " " or len(units) == len(headings)):
         units += [""] * len(headings)
-        return [f"{text} [{unit}]" if unit.strip("-") else text for text, unit in zip(headings, units, strict=False)], index + 2
+        return [
+            f"{text} [{unit}]" if unit.strip("-") else text
+            for text, unit in zip(headings, units, strict=False)
+        ], index + 2
     if _are_units(units):
         raise source.error("the row of units does not have one for each heading. Give --columns.", index + 2)
     return headings, index + 1
@@ -208,8 +218,15 @@ def _drop_headers(lines: pl.Series, headings: list[str] | None, comment: Boolean
             cells = [cell for cell in _heading_cells(line, " ") if not re.match(MISSING, cell)]
             parsed = [parse_heading(cell) for cell in cells]
             same = [key(each.name) for each in parsed] == [name for name in wanted if name]
-            same &= all(p.unit in ("", u) for p, u in zip(parsed, (u for u, w in zip(units, wanted, strict=True) if w), strict=False))
-            if headings and not same and _known(cells) >= max(2, len(cells) * (0.75 if comment[index] else 0.5)):
+            same &= all(
+                p.unit in ("", u)
+                for p, u in zip(parsed, (u for u, w in zip(units, wanted, strict=True) if w), strict=False)
+            )
+            if (
+                headings
+                and not same
+                and _known(cells) >= max(2, len(cells) * (0.75 if comment[index] else 0.5))
+            ):
                 message = "a second header differs from the first. Split the file here, and give both parts."
                 raise rows.source.error(message, int(rows.lines[index]))
             verdicts[line] = same and bool(headings)

@@ -24,7 +24,15 @@ _RADIANS = {"2": 1e-5 * ANGLES["gon"], "3": 1e-5 * ANGLES["deg"], "5": 1e-4 * AN
 _LEVEL_WORDS = {"330", "331", "332", "333", "334", "335", "336", "571", "572", "573", "574"}
 _STATION_CODES = ("2", "20", "21")  # by custom, a code block with one of these opens a set-up
 _TIME_WORDS = ("17", "18", "19", "560", "561", "562")
-_NUMBERS = ("direction", "zenith", "distance", "ppm", "prism_constant", "reflector_height", "instrument_height")
+_NUMBERS = (
+    "direction",
+    "zenith",
+    "distance",
+    "ppm",
+    "prism_constant",
+    "reflector_height",
+    "instrument_height",
+)
 
 
 class _Word(NamedTuple):
@@ -70,7 +78,9 @@ def parse(source: Source, options: Options, after: np.datetime64 | None = None) 
         except ValueError:
             fates[index] = UNREADABLE
         except _NoUnitError:
-            raise source.error("an angle states no unit. Give --angle-unit gon, deg or dms.", index + 1) from None
+            raise source.error(
+                "an angle states no unit. Give --angle-unit gon, deg or dms.", index + 1
+            ) from None
     if not job.targets and job.is_level:
         raise source.error("this is a digital level's file: it has staff readings, and no angles.")
     if not job.targets and "coordinates without angles" in fates:
@@ -113,7 +123,7 @@ def _words(line: str) -> dict[str, _Word]:
 
 
 def _is_cut_short(last: str, above: list[str]) -> bool:
-    """Whether a line with no line end stops inside a word, or is the mere start of a line like those above."""
+    """Whether a line with no line end stops inside a word, or is only the start of one like those above."""
     words = _words(last.strip())
     if not words or len(list(words.values())[-1].value) != (16 if last.startswith("*") else 8):
         return True
@@ -138,7 +148,7 @@ class _Job:
         self.stamp = [math.nan] * len(_TIME_WORDS)
 
     def take(self, words: dict[str, _Word]) -> str:
-        """Take in a block. Returns "shot", the reason for dropping it, or nothing if it is not a row of data."""
+        """Take in a block. Returns "shot", the reason for dropping it, or nothing if it is no data."""
         self.is_level |= not _LEVEL_WORDS.isdisjoint(words)
         if "41" in words:
             return self._code_block(words)

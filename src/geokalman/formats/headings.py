@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from geokalman._units import ANGLES, DURATIONS, LENGTHS, unit_symbol
 
-# For each role its spellings, without case, blanks and punctuation. Of two columns the earlier spelling wins.
+# Each role's spellings, without case, blanks and punctuation. Of two columns the earlier spelling wins.
 _SPELLINGS = {
-    "time": "time timestamp datetime dateandtime date timeofday clock utc gpst gpstime localtime obstime zeit "
-    "zeitstempel datum uhrzeit datumzeit datumuhrzeit t epoch",
+    "time": "time timestamp datetime dateandtime date timeofday clock utc gpst gpstime localtime obstime "
+    "zeit zeitstempel datum uhrzeit datumzeit datumuhrzeit t epoch",
     "seconds": "seconds sod secondsofday secondofday elapsed elapsedtime unix unixtime",
     "mjd": "mjd modifiedjuliandate",
     "week": "week gpsweek wn",
@@ -24,7 +24,8 @@ _SPELLINGS = {
     "pid punkt punktnummer punktnr name site marker id",
     "station": "station stationid stationname setup standpunkt",
     "east": "east easting eastings targeteasting e ost rechtswert deast de deltaeast deltae ew ebaseline",
-    "north": "north northing northings targetnorthing n nord hochwert dnorth dn deltanorth deltan ns nbaseline",
+    "north": "north northing northings targetnorthing n nord hochwert "
+    "dnorth dn deltanorth deltan ns nbaseline",
     "up": "up height ellipsoidalheight ellipsoidheight ellheight elevation targetelevation elev altitude alt "
     "hgt vertical u h höhe hoehe dup du dh dheight deltaup deltau deltah ud ubaseline",
     "x": "x dx",
@@ -41,7 +42,8 @@ _SPELLINGS = {
     "north_up_corr": "northupcorr corrnu rnu",
     "direction": "direction hz hzangle horizontalangle horizontaldirection horizontalcircle ha hor azimuth "
     "bearing richtung",
-    "zenith": "zenith zenithangle zenithdistance v vz za va vangle verticalangle verticalcircle zenit zenitwinkel",
+    "zenith": "zenith zenithangle zenithdistance v vz za va vangle verticalangle verticalcircle "
+    "zenit zenitwinkel",
     "distance": "slopedistance slopedist sd sdist distance dist d range schrägdistanz schrägstrecke",
     "temperature": "temperature temp avtemp airtemperature airtemp temperatur",
     "pressure": "pressure airpressure press luftdruck",
@@ -52,13 +54,32 @@ _SPELLINGS = {
     "instrument_height": "instrumentheight hi",
 }
 _ROLES = {
-    spelling: (role, rank) for role, names in _SPELLINGS.items() for rank, spelling in enumerate(names.split())
+    spelling: (role, rank)
+    for role, names in _SPELLINGS.items()
+    for rank, spelling in enumerate(names.split())
 }
 TIME_ROLES = tuple(_SPELLINGS)[: list(_SPELLINGS).index("target")]
 _AXES = ("east", "north", "up", "x", "y", "z", "ecef_x", "ecef_y", "ecef_z", "latitude", "longitude")
 _SIGMA = "sigma|stddev|stdev|std|sdev|sig|sd|error|err|rms|σ"
 _SUFFIXES = {*LENGTHS, *ANGLES, *DURATIONS, "dms", "utc", "gps", "gpst", "local", "iso", "ns", "us"} | {
-    *("c", "°c", "degc", "f", "°f", "degf", "k", "hpa", "mbar", "pa", "kpa", "mmhg", "inhg", "%", "pct", "percent")
+    *(
+        "c",
+        "°c",
+        "degc",
+        "f",
+        "°f",
+        "degf",
+        "k",
+        "hpa",
+        "mbar",
+        "pa",
+        "kpa",
+        "mmhg",
+        "inhg",
+        "%",
+        "pct",
+        "percent",
+    )
 }
 
 
@@ -89,7 +110,9 @@ def parse_heading(text: str) -> Heading:
             name, unit = suffix[1], unit_symbol(suffix[2])
     role, rank = _role(name)
     if unit in ANGLES or unit == "dms":
-        role = {"h": "direction", "horizontal": "direction", "vertical": "zenith", "z": "zenith"}.get(key(name), role)
+        role = {"h": "direction", "horizontal": "direction", "vertical": "zenith", "z": "zenith"}.get(
+            key(name), role
+        )
     if key(name) == "t" and unit in ("c", "°c", "degc"):
         role = "temperature"
     if key(name) == "p" and unit in ("hpa", "mbar"):
@@ -104,7 +127,9 @@ def _role(name: str) -> tuple[str, int]:
     for pattern in (f"(?:{_SIGMA})(.+)", f"(.+?)(?:{_SIGMA})", "s([enuxyzh])"):
         if (match := re.fullmatch(pattern, word)) and (axis := _ROLES.get(match[1])) and axis[0] in _AXES:
             return f"{axis[0]}_std", axis[1]
-    if match := re.fullmatch("(?:disp|displacement|local)(.+)|(.+?)(?:disp|displacement|coordinate|coord)", word):
+    if match := re.fullmatch(
+        "(?:disp|displacement|local)(.+)|(.+?)(?:disp|displacement|coordinate|coord)", word
+    ):
         axis = _ROLES.get(match[1] or match[2])
         if axis and axis[0] in _AXES:
             return axis[0], 50

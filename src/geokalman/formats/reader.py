@@ -14,7 +14,16 @@ from geokalman.formats.series import Origin, Series
 from geokalman.formats.source import Paths, Source, open_source, path_list
 
 # In the order in which they are tried. What none of them recognises is a table.
-_FORMATS = {"csrs": csrs, "pbo": pbo, "pride": pride, "ngl": ngl, "rtklib": rtklib, "nmea": nmea, "mom": mom, "gsi": gsi}
+_FORMATS = {
+    "csrs": csrs,
+    "pbo": pbo,
+    "pride": pride,
+    "ngl": ngl,
+    "rtklib": rtklib,
+    "nmea": nmea,
+    "mom": mom,
+    "gsi": gsi,
+}
 
 
 def read(path: Paths, *, origin: Origin | None = None, **options: Any) -> Series:
@@ -80,8 +89,10 @@ def parse_points(
 
 def detect(source: Source, options: Options) -> str:
     """The name of a file's format."""
-    if options.format or options.columns or source.separator:
+    if options.format or source.separator:
         return options.format or "table"
+    if options.columns and not source.data.lstrip().startswith(b"%") and rtklib.recognise(source):
+        return "table"  # rows that merely look like RTKLIB's
     with np.errstate(invalid="ignore", over="ignore"):
         return next((name for name, module in _FORMATS.items() if module.recognise(source)), "table")
 
@@ -97,8 +108,12 @@ def _parse(source: Source, options: Options) -> Records:
     if name == "table":
         return series_table.parse(source, options)
     if name == "gsi":
-        raise source.error("a GSI file holds shots, not a series. Use `geokalman survey` or `geokalman track`.")
+        raise source.error(
+            "a GSI file holds shots, not a series. Use `geokalman survey` or `geokalman track`."
+        )
     records: Records = _FORMATS[name].parse(source, options)
     if options.unit and name != "mom":
         records.rows.log.note(f"The {name} format fixes its unit, so --unit is not used.")
+    if options.columns:
+        records.rows.log.note(f"The {name} format fixes its columns, so --columns is not used.")
     return records

@@ -1,6 +1,7 @@
 """RTKLIB solution files: degrees, d-m-s, geocentric and baseline layouts, with any separator."""
 
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,8 @@ _LAYOUTS = {
     "e-baseline(m)": "baseline",
 }
 _LABELS = re.compile(rf"%\W*(GPST|UTC|JST)?.*?({'|'.join(map(re.escape, _LAYOUTS))})")
-_ROW = re.compile(r"\s*(\d{4}/\d\d/\d\d \d\d:\d\d:\d\d|\d{3,4}[\s,;|]+\d+(\.\d+)?[\s,;|])")
+_ROW = re.compile(r"\s*(\d{4}/\d\d/\d\d \d\d:\d\d:\d\d|\d{3,4}[\s,;|]+\d+([.,]\d+)?[\s,;|])")
+_DECIMAL_COMMAS = re.compile(r"\s*\d[^.]*?([\s;]+-?\d+,\d+){3}[\s;][^.]*$")
 
 
 class _Layout(NamedTuple):
@@ -50,6 +52,8 @@ def recognise(source: Source) -> bool:
 
 def parse(source: Source, options: Options) -> Records:
     """Read the rows of a solution file."""
+    if any(_DECIMAL_COMMAS.match(line) for line in source.head[:400]):
+        source = replace(source, data=source.data.replace(b",", b"."))
     width = usual_width(source, _ROW, _SEPARATORS)
     first = next(line for line in source.head if _ROW.match(line))
     labelled = _labelled_layout(source)

@@ -75,7 +75,8 @@ def _guess(table: Table) -> Table:
     fine = all(column.cells.str.contains(r"[.,]\d{6}").any() for column in pair)
     if pair and fine and all(size.max() <= 400 for size in sizes) and max(size.min() for size in sizes) > 0.5:
         raise table.error(
-            "the table has no header, and may hold angles. Name its columns, as in --columns time,lat,lon,height "
+            "the table has no header, and may hold angles. "
+            "Name its columns, as in --columns time,lat,lon,height "
             f"or {example}; total-station shots go to `geokalman survey` or `geokalman track`."
         )
     return guessed
@@ -100,7 +101,8 @@ def _find_axes(table: Table) -> _Axes:
         return _lettered_axes(table, lettered)
     if table.find("direction") and table.find("zenith"):
         raise table.rows.source.error(
-            "the table holds total-station shots, not coordinates. Use `geokalman survey` or `geokalman track`."
+            "the table holds total-station shots, not coordinates. "
+            "Use `geokalman survey` or `geokalman track`."
         )
     return _Axes("local", _other_channels(table, local))
 
@@ -114,14 +116,16 @@ def _lettered_axes(table: Table, columns: dict[str, Column]) -> _Axes:
         if len(points) and -1000 < to_geodetic(points[0])[2] < 10000:
             if abs(points[0, 2]) < 9000:
                 raise table.error(
-                    "X, Y and Z may be geocentric or a grid with heights. Name them ecef_x, ecef_y and ecef_z, "
+                    "X, Y and Z may be geocentric or a grid with heights. "
+                    "Name them ecef_x, ecef_y and ecef_z, "
                     "or east, north and up, with --columns."
                 )
             table.rows.log.note("X, Y and Z are taken as geocentric coordinates.")
             return _Axes("geocentric", columns)
     east, north = (c for c in table.columns if c is columns["east"] or c is columns["north"])
     table.rows.log.note(
-        f"{east.heading.name} is taken as east and {north.heading.name} as north. If that is wrong, give --columns."
+        f"{east.heading.name} is taken as east and {north.heading.name} as north. "
+        "If that is wrong, give --columns."
     )
     return _Axes("local", columns | {"east": east, "north": north})
 
@@ -147,10 +151,13 @@ def _other_channels(table: Table, known: dict[str, Column]) -> dict[str, Column]
         column.heading.text
         for column in table.columns
         if column.kind == "number" and id(column) not in used and column.heading.text
-        if column.heading.role not in (*TIME_ROLES, "target", "quality") and "std" not in column.heading.text + column.heading.role
+        if column.heading.role not in (*TIME_ROLES, "target", "quality")
+        and "std" not in column.heading.text + column.heading.role
     ]
     if unused:
-        table.rows.log.note(f"These columns are not used: {', '.join(unused[:20])}. To use one, give --columns.")
+        table.rows.log.note(
+            f"These columns are not used: {', '.join(unused[:20])}. To use one, give --columns."
+        )
     return channels
 
 
@@ -159,13 +166,19 @@ def _degrees(table: Table, column: Column) -> Floats:
     if column.kind != "number" or unit == "dms":
         return table.degrees(column)
     if unit in LENGTHS:
-        raise table.error(f"{column.heading.text!r} is a length, not an angle. Name it east or north with --columns.")
+        raise table.error(
+            f"{column.heading.text!r} is a length, not an angle. Name it east or north with --columns."
+        )
     return table.numbers(column) * (ANGLES.get(unit, ANGLES["deg"]) / ANGLES["deg"])
 
 
 def _is_row_counter(column: Column) -> bool:
     """An `id` that never repeats numbers the rows, not the points."""
-    return key(column.heading.name) == "id" and column.kind == "number" and not column.cells.is_duplicated().any()
+    return (
+        key(column.heading.name) == "id"
+        and column.kind == "number"
+        and not column.cells.is_duplicated().any()
+    )
 
 
 def _covariance(table: Table, axes: _Axes) -> Floats | None:
@@ -199,8 +212,12 @@ def _quality(table: Table) -> NDArray[np.int8] | None:
         if key(column.heading.name) == "q":
             table.rows.log.note("The column Q is taken as RTKLIB's quality: 1 fixed, 2 float, 5 single.")
             return coded_quality(cells.to_numbers(column.cells), rtklib.QUALITIES)
-        table.rows.log.note(f"The column {column.heading.text!r} is not used: makers number qualities differently.")
+        table.rows.log.note(
+            f"The column {column.heading.text!r} is not used: makers number qualities differently."
+        )
         return None
     words = column.cells.str.to_lowercase().str.replace_all(r"[\W_]", "")
-    codes = words.replace_strict(_QUALITY_WORDS, default=int(Quality.UNKNOWN), return_dtype=pl.Int8).to_numpy()
+    codes = words.replace_strict(
+        _QUALITY_WORDS, default=int(Quality.UNKNOWN), return_dtype=pl.Int8
+    ).to_numpy()
     return codes if (codes != Quality.UNKNOWN).any() else None

@@ -72,7 +72,9 @@ def _parse(source: Source, options: Options, earlier: list[Shots], log: Log) -> 
     elif name == "table":
         shots, rows = shot_table.parse(source, options)
     else:
-        raise source.error(f"this is a coordinate series ({name}), not total-station shots. Use `geokalman run`.")
+        raise source.error(
+            f"this is a coordinate series ({name}), not total-station shots. Use `geokalman run`."
+        )
     rows.require_some()
     log.add(rows.log)
     shots = replace(shots.select(rows.keep), name=source.stem)
@@ -96,7 +98,9 @@ def _join(files: list[Shots], log: Log) -> Shots:
     if "setup" in joined and any(shots.setup is not None and shots.setup.any() for shots in files):
         # Files of one set-up each are taken as the same robot's; files of several number theirs apart.
         counts = [1 if shots.setup is None else int(shots.setup.max()) + 1 for shots in files]
-        joined["setup"] = joined["setup"] + np.repeat(np.cumsum(counts) - counts, [len(each) for each in files])
+        joined["setup"] = joined["setup"] + np.repeat(
+            np.cumsum(counts) - counts, [len(each) for each in files]
+        )
     shots = Shots(
         **joined,
         failed=dict(sum((Counter(each.failed) for each in files), Counter())),

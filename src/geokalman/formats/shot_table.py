@@ -43,12 +43,16 @@ def parse(source: Source, options: Options) -> tuple[Shots, Rows]:
     rows = table.rows
     horizontal, vertical, slope = (table.find(role) for role in ("direction", "zenith", "distance"))
     if horizontal is None or vertical is None:
-        raise table.error(f"no direction and zenith angle were found. Name the columns, as in --columns {_EXAMPLE}.")
+        raise table.error(
+            f"no direction and zenith angle were found. Name the columns, as in --columns {_EXAMPLE}."
+        )
     time = table_times(table)
     direction, zenith = _angles(table, horizontal, vertical)
     distance = table.lengths(slope) if slope else np.full(len(rows), np.nan)
     if slope is None:
-        rows.log.note("No slope distances were found. If the table has them, give --columns distance=HEADING.")
+        rows.log.note(
+            "No slope distances were found. If the table has them, give --columns distance=HEADING."
+        )
     distance = np.where(distance > 0, distance, np.nan)
     names = table.find("target")
     target = table.names(names) if names else np.full(len(rows), source.stem)
@@ -82,12 +86,14 @@ def parse(source: Source, options: Options) -> tuple[Shots, Rows]:
 
 
 def holds_shots(source: Source, options: Options) -> bool:
-    """Whether a table's headings name a direction and a zenith angle; with no header, whether it reads as shots."""
+    """Whether the headings name both angles or, with no header, the table reads as shots."""
     table = read_table(source, options)
     if table.has_headings:
         return bool(table.find("direction") and table.find("zenith"))
     angles = [column for column in table.columns if column.kind in ("number", "angle")]
-    return sum(column.kind == "angle" or _looks_like_angle(column) for column in angles) >= 2 and _reads(source, options)
+    return sum(column.kind == "angle" or _looks_like_angle(column) for column in angles) >= 2 and _reads(
+        source, options
+    )
 
 
 def _looks_like_angle(column: Column) -> bool:
@@ -103,7 +109,9 @@ def _reads(source: Source, options: Options) -> bool:
 
 
 def _numbered(column: Column) -> dict[str, int]:
-    return {name: number for number, name in enumerate(column.cells.fill_null("").unique(maintain_order=True))}
+    return {
+        name: number for number, name in enumerate(column.cells.fill_null("").unique(maintain_order=True))
+    }
 
 
 def _angles(table: Table, horizontal: Column, vertical: Column) -> tuple[Floats, Floats]:
@@ -115,11 +123,17 @@ def _angles(table: Table, horizontal: Column, vertical: Column) -> tuple[Floats,
         if column.kind != "number":
             unit = "dms"
         elif unit not in known:
-            unit = table.options.angle_unit or next(iter(known), "") or _evident_unit(table, horizontal, vertical)
+            unit = (
+                table.options.angle_unit
+                or next(iter(known), "")
+                or _evident_unit(table, horizontal, vertical)
+            )
         angle = np.radians(table.degrees(column)) if unit == "dms" else table.numbers(column) * ANGLES[unit]
         beyond = np.abs(angle) > _FULL_CIRCLE
         if beyond.sum() > 0.02 * len(angle) + 1 or beyond.all():
-            raise table.rows.error(beyond, f"{column.heading.text!r} passes the full circle in {unit}. Check its unit.")
+            raise table.rows.error(
+                beyond, f"{column.heading.text!r} passes the full circle in {unit}. Check its unit."
+            )
         table.rows.drop(beyond, "angle beyond the full circle")
         angles.append(angle)
     return angles[0], angles[1]
@@ -137,7 +151,9 @@ def _evident_unit(table: Table, horizontal: Column, vertical: Column) -> str:
         unit = "gon"
     else:
         raise table.error("the unit of the angles is not stated. Give --angle-unit gon, deg, rad or dms.")
-    table.rows.log.note(f"The angles state no unit, and by their size are in {unit}. If not, give --angle-unit.")
+    table.rows.log.note(
+        f"The angles state no unit, and by their size are in {unit}. If not, give --angle-unit."
+    )
     return unit
 
 
@@ -155,15 +171,21 @@ def _weather(table: Table, role: str) -> Floats | None:
         return None
     units, (low, high) = _WEATHER[role]
     if column.heading.unit not in units:
-        raise table.error(f"the unit of {column.heading.text!r} is not known. Use one of: {', '.join(filter(None, units))}.")
+        raise table.error(
+            f"the unit of {column.heading.text!r} is not known. Use one of: {', '.join(filter(None, units))}."
+        )
     factor, offset = units[column.heading.unit]
     # A shot is still good when the weather sensor is not.
     values = cells.to_numbers(column.cells) * factor + offset
     wrong = ~((values >= low) & (values <= high)) & ~cells.is_missing(column.cells)
     if wrong.any():
-        table.rows.log.note(f"{wrong.sum():,} values of {column.heading.text!r} cannot be a {role}, and are not used.")
+        table.rows.log.note(
+            f"{wrong.sum():,} values of {column.heading.text!r} cannot be a {role}, and are not used."
+        )
     values = np.where(wrong, np.nan, values)
     known = values[np.isfinite(values)]
     if len(known) > 10 and np.ptp(known) == 0:
-        table.rows.log.note(f"{column.heading.text!r} never changes: it may be a placeholder, not a measurement.")
+        table.rows.log.note(
+            f"{column.heading.text!r} never changes: it may be a placeholder, not a measurement."
+        )
     return values if len(known) else None

@@ -26,8 +26,8 @@ class Shots:
         temperature: in °C.
         pressure: in hPa.
         humidity: relative, in percent.
-        ppm: the scale correction that the file records. Where it is not zero, `distance` includes it.
-        prism_constant: in metres; `distance` includes it.
+        ppm: the scale correction that the file records. A GSI distance includes it; a table does not say.
+        prism_constant: in metres; likewise.
         reflector_height: in metres.
         instrument_height: in metres.
         setup: the number, from 0, of the instrument's set-up.

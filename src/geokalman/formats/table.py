@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
@@ -98,7 +99,9 @@ class Table:
             raise self.rows.source.error(f"{column.heading.text!r} has no known unit of length. Give --unit.")
         unit = stated if stated in LENGTHS else unit or self.options.unit or ""
         if not unit:
-            self.rows.log.note("The table states no unit of length: metres are assumed. If that is wrong, give --unit.")
+            self.rows.log.note(
+                "The table states no unit of length: metres are assumed. If that is wrong, give --unit."
+            )
         return self.numbers(column) * LENGTHS[unit or "m"]
 
     def names(self, column: Column) -> NDArray[np.str_]:
@@ -112,7 +115,9 @@ class Table:
             unreadable = np.isnan(values) & ~cells.is_missing(column.cells)
             if unreadable.sum() > len(values) / 2:
                 cell = column.cells[int(unreadable.argmax())][:40]
-                raise self.rows.error(unreadable, f"{cell!r} in column {column.heading.text!r} is not a number.")
+                raise self.rows.error(
+                    unreadable, f"{cell!r} in column {column.heading.text!r} is not a number."
+                )
             self.rows.drop(unreadable, "unreadable number")
         return values
 
@@ -126,7 +131,7 @@ class Table:
         commas = any(each.str.contains(r",(\d{1,2}|\d{4,})$|(^-?0|\d{4}),\d+$").any() for each in numeric)
         if (points or self.separator == ",") and not commas:
             cell = column.cells[int(unclear.argmax())]
-            message = f"the comma in {cell!r} may mark decimals or thousands. Save the table without thousands marks."
+            message = f"the comma in {cell!r} may mark decimals or thousands. Save without thousands marks."
             raise self.rows.error(unclear, message)
 
 
@@ -143,12 +148,17 @@ def read_table(source: Source, options: Options) -> Table:
     if len(headings or given) == len(columns) - 1 and (grid.separator == " " or not headings):
         columns = _join_stamps(columns, ("date", r"\d+:\d"))
     if headings and len(headings) == len(columns):
-        columns = [Column(parse_heading(text), each.cells) for text, each in zip(headings, columns, strict=True)]
+        columns = [
+            Column(parse_heading(text), each.cells) for text, each in zip(headings, columns, strict=True)
+        ]
     elif headings and not positional:
         raise source.error(
-            f"the header has {len(headings)} cells and the rows have {len(columns)}. Name the columns with --columns."
+            f"the header has {len(headings)} cells and the rows have {len(columns)}. "
+            "Name the columns with --columns."
         )
-    table = Table(columns, grid.rows, options, bool(headings) and len(headings or ()) == len(columns), grid.separator)
+    table = Table(
+        columns, grid.rows, options, bool(headings) and len(headings or ()) == len(columns), grid.separator
+    )
     if not given:
         return table
     named = _by_position(table, given) if positional else _by_heading(table, given)
@@ -157,7 +167,7 @@ def read_table(source: Source, options: Options) -> Table:
 
 def _join_stamps(columns: list[Column], parts: tuple[str, str]) -> list[Column]:
     """Undo the split of a time stamp at a blank: a column of a kind, and the next if it fits a pattern."""
-    for index, (left, right) in enumerate(zip(columns, columns[1:], strict=False)):
+    for index, (left, right) in enumerate(pairwise(columns)):
         if re.match(parts[1], right.cells[0] or "") and left.kind == parts[0]:
             return [*columns[:index], Column(_UNNAMED, left.cells + " " + right.cells), *columns[index + 2 :]]
     return columns
@@ -169,7 +179,9 @@ def _by_position(table: Table, names: Sequence[str]) -> list[Column]:
         return [column.named(name) for column, name in zip(columns, names, strict=True)]
     if table.has_headings and all(_matching(columns, name) for name in names):
         return [_matching(columns, name)[0] for name in names]
-    raise table.error(f"--columns has {len(names)} names for {len(columns)} columns. Write - for one to skip.")
+    raise table.error(
+        f"--columns has {len(names)} names for {len(columns)} columns. Write - for one to skip."
+    )
 
 
 def _by_heading(table: Table, pairs: Sequence[str]) -> list[Column]:
@@ -182,7 +194,9 @@ def _by_heading(table: Table, pairs: Sequence[str]) -> list[Column]:
         if not found:
             known = [column.heading.text for column in table.columns if column.heading.text]
             hint = nearest(heading or name, known) if known else "Give its number, as in up=4."
-            raise table.rows.source.error(f"--columns asks for a column {heading or name!r}, which is not there. {hint}")
+            raise table.rows.source.error(
+                f"--columns asks for a column {heading or name!r}, which is not there. {hint}"
+            )
         index = next(i for i, column in enumerate(table.columns) if column is found[0])
         columns[index] = found[0].named(name)
     return columns
@@ -193,6 +207,18 @@ def _matching(columns: Sequence[Column], text: str) -> list[Column]:
     return exact or [column for column in columns if key(text) and key(column.heading.name) == key(text)]
 
 
+def _whole_number_role(column: Column, columns: Sequence[Column]) -> str:
+    """Whole numbers that repeat name points; those that go up by one, each at its own time, count rows."""
+    if not column.cells.str.contains(r"^\w+$").all():
+        return ""
+    if column.cells.is_duplicated().any():
+        return "target"
+    stamps = {str(i): other.cells for i, other in enumerate(columns) if other.kind in cells.TIME_KINDS}
+    if stamps and pl.DataFrame(stamps).is_duplicated().any():
+        return "target"
+    return "-" if (np.diff(cells.to_numbers(column.cells)) == 1).all() else ""
+
+
 def guess_names(table: Table, choices: dict[int, Sequence[str]], example: str) -> Table:
     """Name the columns of a table with no header, if its content leaves one reading.
 
@@ -201,20 +227,15 @@ def guess_names(table: Table, choices: dict[int, Sequence[str]], example: str) -
     """
     columns = table.columns
     names = ["time" if column.kind in cells.TIME_KINDS else "" for column in columns]
+    if "clock" in (kinds := [column.kind for column in columns]) and "date" in kinds:
+        names[kinds.index("date")] = "date"
     numbers = {i: cells.to_numbers(c.cells) for i, c in enumerate(columns) if c.kind == "number"}
     rising = [i for i in numbers if i in (0, len(columns) - 1) and (np.diff(numbers[i]) > 0).all()]
     first = next((i for i, name in enumerate(names) if not name), None)
     if first is not None and columns[first].kind == "text":
         names[first] = "target"
     elif first in numbers and names.count("") - 1 - ("time" not in names) in choices:
-        if columns[first].cells.str.contains(r"^\w+$").all():
-            counter = len(table.rows) > 1 and (np.diff(numbers[first]) == 1).all()
-            stamps = [column.cells for column in columns if column.kind in cells.TIME_KINDS]
-            shared = bool(stamps) and pl.DataFrame(stamps).is_duplicated().any()
-            if counter and not shared:
-                names[first] = "-"
-            elif columns[first].cells.is_duplicated().any():
-                names[first] = "target"
+        names[first] = _whole_number_role(columns[first], columns)
     rising = [i for i in rising if not names[i]]
     if "time" not in names and len(rising) == 1:
         names[rising[0]] = "time"
@@ -224,6 +245,7 @@ def guess_names(table: Table, choices: dict[int, Sequence[str]], example: str) -
     for index, name in zip(rest, choices[len(rest)], strict=True):
         names[index] = name
     table.rows.log.note(
-        f"The table has no header: its columns are taken as {','.join(names)}. If that is wrong, give --columns."
+        f"The table has no header: its columns are taken as {','.join(names)}. "
+        "If that is wrong, give --columns."
     )
     return replace(table, columns=[column.named(name) for column, name in zip(columns, names, strict=True)])

@@ -28,16 +28,14 @@ def load_toml(path: PathLike, *, keys: Collection[str] | None = None, version: i
     if type(stated) is not int or stated < 1:
         raise InputError(f"{path}: {VERSION_KEY} must be a whole number, such as {version}.")
     if stated > version:
-        raise InputError(
-            f"{path} has {VERSION_KEY} {stated}, newer than {version}. Upgrade geokalman."
-        )
+        raise InputError(f"{path} has the newer {VERSION_KEY} {stated}. Upgrade geokalman.")
     if keys is not None:
         check_keys(table, keys, str(path))
     return table
 
 
 def check_keys(table: Mapping[str, Any], keys: Collection[str], where: str) -> None:
-    """Refuse a key that is not among `keys`, and suggest the nearest. `where` names the file and the table."""
+    """Refuse a key that is not among `keys`, and suggest the nearest. `where` names the file."""
     for key in table:
         if key not in keys:
             raise InputError(f"{where}: unknown key {key!r}. {nearest(key.lower(), keys)}")

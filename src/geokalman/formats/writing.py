@@ -36,7 +36,7 @@ def csv_text(columns: Mapping[str, ArrayLike], *, decimals: int | None = None, h
 
 
 def safe_file_name(name: str) -> str:
-    """A name that stays inside its folder on any system. Names that had to change get a hash, and stay distinct."""
+    """A name that stays inside its folder on any system. One that had to change gets a hash."""
     safe = re.sub(r"[^\w.-]", "_", name).strip(".-")
     safe = safe.encode()[:_LONGEST_NAME].decode(errors="ignore")
     if safe == name and safe and not _DEVICES.match(safe):
