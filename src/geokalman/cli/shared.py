@@ -157,7 +157,7 @@ def _apply_settings(context: typer.Context, path: Path | None) -> Path | None:
             typed = [str(item) for item in items]
             defaults[str(option.name)] = typed if option.multiple or option.nargs != 1 else ",".join(typed)
             try:
-                option.type_cast_value(context, defaults[str(option.name)])
+                option.process_value(context, defaults[str(option.name)])
             except typer.BadParameter as error:
                 raise InputError(f"{path}: {written}: {error.message}") from error
     except InputError as error:

@@ -14,7 +14,7 @@ from geokalman.formats.table import Column, Table
 from geokalman.formats.timescales import NAT, calendar, duration
 
 _MONTH_NUMBERS = {name: float(number) for number, name in enumerate(cells.MONTHS.split("|"), start=1)}
-_ISO = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d:[0-5]\d(\.\d{1,9})?"
+_ISO = r"^(19|20)\d\d-\d\d-\d\d[T ]([01]\d|2[0-3]):\d\d:[0-5]\d(\.\d{1,9})?"
 _ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}  # where the year, month and day stand
 _FIRST_UNIX_TIME = 3e8  # 1979: a count of seconds beyond it is a date, not a stopwatch
 
@@ -94,14 +94,9 @@ def _from_text(table: Table, text: pl.Series, columns: list[Column], seconds: Fl
     zulu = bool(text.str.contains(_ISO + "Z$").all())
     if zulu or text.str.contains(_ISO + "$").all():  # the common case, several times quicker
         plain = text.str.strip_suffix("Z").str.replace("T", " ", literal=True)
-        time = plain.str.to_datetime(
-            "%Y-%m-%d %H:%M:%S%.f", time_unit="us", strict=False, cache=False
-        ).to_numpy()
-        time = np.where(
-            (time > np.datetime64("1800")) & (time < np.datetime64("2201")), time, np.datetime64("NaT")
-        )
+        parsed = plain.str.to_datetime("%Y-%m-%d %H:%M:%S%.f", time_unit="ns", strict=False, cache=False)
         stated = "UTC" if zulu else _stated_scale(columns)
-        return timescales.to_utc(time.astype("datetime64[ns]"), rows, options, stated=stated)
+        return timescales.to_utc(parsed.to_numpy(), rows, options, stated=stated)
     text = text.str.to_lowercase().str.replace_all(r"\s+", " ")
     parts = text.str.extract_groups(f"^{cells.DATE}(?:[t ,_-]+{cells.CLOCK})?$").struct.unnest()
     clock, sixty = _clock(parts)

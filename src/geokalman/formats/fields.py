@@ -37,17 +37,23 @@ def usual_width(source: Source, row: re.Pattern[str], separators: str = "") -> i
     return Counter(len(line.encode().translate(table).split()) for line in rows).most_common(1)[0][0]
 
 
-def ends_cut_short(data: bytes) -> bool:
+def ends_cut_short(data: bytes, decimal_comma: bool = False) -> bool:
     """Whether a last line with no line end stops inside its last field, by the pattern of the lines above."""
-    *above, last = data[-4096:].split(b"\n")
-    endings = [re.search(rb"[.,:]\d*$|$", line.rstrip()) for line in [*above[-5:], last] if line.strip()]
-    shapes = [ending[0] if ending else b"" for ending in endings]
-    lengths = {len(shape) for shape in shapes[:-1] if shape}
-    regular = len(shapes) > 2 and all(shapes[-3:-1]) and len(lengths) == 1
-    if not last.strip() or not regular or re.search(rb"[,;\t]$", last):
+    *above, last = (line.strip(b" ") for line in data[-8192:].split(b"\n")[1:] or [b""])
+    rows = [line for line in above if line[-1:].isdigit() and not line.startswith((b"#", b"%"))]
+    endings = {_ending(line) for line in rows}
+    if not last or len(rows) < 2 or len(endings) > 1 or len(rows) < len(list(filter(None, above))) / 4:
         return False
-    mark = shapes[-2][:1]
-    return len(shapes[-1]) < lengths.pop() or shapes[-1][:1] != mark
+    mark, digits = endings.pop()
+    if mark == b"," and not decimal_comma:
+        return False
+    return bool(mark) and (_ending(last)[0] != mark or _ending(last)[1] < digits)
+
+
+def _ending(line: bytes) -> tuple[bytes, int]:
+    """The decimal mark or colon before a line's last digits, and their number."""
+    rest = line.rstrip(b"0123456789")
+    return rest[-1:] if rest.endswith((b".", b",", b":")) else b"", len(line) - len(rest)
 
 
 def read_fields(

@@ -46,6 +46,8 @@ def cut(source: Source) -> Grid:
     rows = Rows(source, np.arange(start + 1, start + 1 + len(lines)))
 
     comment = lines.str.contains(_COMMENT).to_numpy()
+    if headings and parse_heading(headings[0]).role == "target":  # a point may be called #7
+        comment = comment & ~lines.str.contains(r"^#\d+\x1f").to_numpy()
     counts = lines.str.count_matches(SEPARATOR, literal=True).cast(pl.Int64).to_numpy() + 1
     rows.skip(lines.str.contains(r"^[\s\x1f=_-]*$").to_numpy())
     _drop_headers(lines, headings, comment, rows)
@@ -60,9 +62,12 @@ def cut(source: Source) -> Grid:
         width = len(headings) if separator == " " else min(width, len(headings))
     if width > MAX_COLUMNS:
         raise source.error(f"the table has more than the limit of {MAX_COLUMNS} columns.")
-    rows.drop(comment & (counts == width) & lines.str.contains(r"\x1f\s*-?\d").to_numpy(), "commented out")
+    rows.drop(
+        comment & (counts == width) & (lines.str.count_matches(r"[\x1f#%]\s*-?\d") > 1).to_numpy(),
+        "commented out",
+    )
     rows.skip(comment)
-    rows.drop(cut_short & ((counts < width) | ends_cut_short(source.data)), CUT_SHORT)
+    rows.drop(cut_short & ((counts < width) | ends_cut_short(source.data, separator != ",")), CUT_SHORT)
     # Trailing cells may be left out only where a separator shows which cell is which.
     widest = max(width, len(headings or ())) if separator != " " else width
     filled = counts
@@ -158,7 +163,8 @@ def _find_header(source: Source, lines: list[str], separator: str) -> tuple[list
     data: list[tuple[int, int]] = []
     for index, line in enumerate(lines):
         cells = line.split(SEPARATOR)
-        values = 0 if re.match(_COMMENT, line) else sum(map(is_value, cells[:100]))
+        remark = re.match(_COMMENT, line) and not re.match(r"#\d+\x1f", line)
+        values = 0 if remark else sum(map(is_value, cells[:100]))
         is_data = values >= 2 or (values == 1 and len(cells) > 1 and all(kind_of(c) != "text" for c in cells))
         if is_data and not _known(cells):
             data.append((index, len(cells)))

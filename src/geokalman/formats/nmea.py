@@ -155,7 +155,10 @@ def _time(gga: _Sentences, found: pl.DataFrame, rows: Rows, options: Options) ->
     after = np.searchsorted(places, gga.places)
     neighbours = np.clip([after - 1, after], 0, len(places) - 1)
     apart = np.abs((date_seconds[neighbours] - seconds + 43200) % 86400 - 43200)
-    anchor = np.where(apart[1] < apart[0], neighbours[1], neighbours[0])
+    # Two sessions may share a time of day: then go by whether this log puts the date first or last.
+    date_last = places[-1] > gga.places[-1] and places[0] > gga.places[0]
+    later = apart[1] <= apart[0] if date_last else apart[1] < apart[0]
+    anchor = np.where(later, neighbours[1], neighbours[0])
     usable = np.flatnonzero(rows.keep & np.isfinite(seconds))
     if not len(usable):
         return np.full(len(seconds), timescales.NAT)
