@@ -12,20 +12,48 @@ from geokalman._version import __version__ as __version__
 if _TYPE_CHECKING:
     from geokalman.errors import GeokalmanError as GeokalmanError
     from geokalman.errors import GeokalmanWarning as GeokalmanWarning
+    from geokalman.estimation.estimate import Estimate as Estimate
+    from geokalman.estimation.filtering import filter as filter
+    from geokalman.estimation.filtering import smooth as smooth
+    from geokalman.estimation.fitting import Fit as Fit
+    from geokalman.estimation.fitting import fit as fit
+    from geokalman.estimation.options import Adapt as Adapt
+    from geokalman.estimation.options import Gate as Gate
+    from geokalman.estimation.simulation import simulate as simulate
     from geokalman.formats.reader import read as read
     from geokalman.formats.series import Quality as Quality
     from geokalman.formats.series import Series as Series
     from geokalman.formats.shot_reader import read_shots as read_shots
     from geokalman.formats.shots import Shots as Shots
+    from geokalman.models.statespace import StateSpace as StateSpace
+    from geokalman.models.terms import Constant as Constant
+    from geokalman.models.terms import GaussMarkov as GaussMarkov
+    from geokalman.models.terms import Kinematic as Kinematic
+    from geokalman.models.terms import RandomWalk as RandomWalk
+    from geokalman.models.terms import WhiteNoise as WhiteNoise
 
 _HOMES = {
     "GeokalmanError": "errors",
     "GeokalmanWarning": "errors",
+    "Estimate": "estimation.estimate",
+    "filter": "estimation.filtering",
+    "smooth": "estimation.filtering",
+    "Fit": "estimation.fitting",
+    "fit": "estimation.fitting",
+    "Adapt": "estimation.options",
+    "Gate": "estimation.options",
+    "simulate": "estimation.simulation",
     "read": "formats.reader",
-    "Series": "formats.series",
     "Quality": "formats.series",
+    "Series": "formats.series",
     "read_shots": "formats.shot_reader",
     "Shots": "formats.shots",
+    "StateSpace": "models.statespace",
+    "Constant": "models.terms",
+    "GaussMarkov": "models.terms",
+    "Kinematic": "models.terms",
+    "RandomWalk": "models.terms",
+    "WhiteNoise": "models.terms",
 }
 
 __all__ = list(_HOMES)

@@ -1,0 +1,159 @@
+"""The boundary: observations, times and inputs are checked and normalised here, once."""
+
+from dataclasses import dataclass, replace
+from datetime import UTC, date, datetime
+from typing import Any
+
+import numpy as np
+
+from geokalman._typing import Floats
+from geokalman.errors import InputError
+from geokalman.models.checks import as_finite, as_floats, position
+from geokalman.models.system import Model, Sampling
+
+_SHAPES = "(epochs,), (epochs, channels) or (series, epochs, channels)"
+
+
+@dataclass(frozen=True)
+class Data:
+    y: Floats  # (series, epochs, channels); it may be the caller's own memory, and is never written
+    sampling: Sampling
+    dimensions: int  # of the y that the caller gave
+
+    def like_y(self, array: Any) -> Any:
+        """Drop the axes of (series, epochs, channels) that the caller's y does not have."""
+        return array if self.dimensions == 3 else array[0] if self.dimensions == 2 else array[0, :, 0]
+
+    def per_series(self, array: Any) -> Any:
+        return array if self.dimensions == 3 else array[0]
+
+    def refuse_infinite(self) -> None:
+        for index, series in enumerate(self.y):
+            if np.isinf(series).any():
+                mask = np.zeros(self.y.shape, dtype=bool)
+                mask[index] = np.isinf(series)
+                raise InputError(
+                    f"y has an infinite value{position(self.like_y(mask))}. Mark a missing one with NaN."
+                )
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"The model must be a StateSpace or a sum of terms such as RandomWalk() + WhiteNoise(), not "
+            f"{type(model).__name__}. Of a fit, pass its .model."
+        )
+
+
+def prepare(y: Any, t: Any = None, dt: Any = None, u: Any = None, relative_std: Any = None) -> Data:
+    """Check everything but infinite observations, which the kernels notice without a pass of its own."""
+    values = as_floats(y, "y")
+    if not 1 <= values.ndim <= 3:
+        raise InputError(f"y has the shape {values.shape}, but must be {_SHAPES}.")
+    if values.size == 0:
+        raise InputError(f"y is empty: its shape is {values.shape}.")
+    batch = _as_batch(values)
+    sampling = sample(*batch.shape, t=t, dt=dt, u=u)
+    if relative_std is not None:
+        sampling = replace(sampling, relative_std=_relative_std(relative_std, values))
+    return Data(batch, sampling, values.ndim)
+
+
+def _as_batch(values: Floats) -> Floats:
+    return values[None, :, None] if values.ndim == 1 else values[None] if values.ndim == 2 else values
+
+
+def _relative_std(given: Any, y: Floats) -> Floats:
+    scale = as_floats(given, "relative_std")
+    if scale.shape != y.shape and not (y.ndim == 3 and scale.shape == y.shape[1:]):
+        raise InputError(f"relative_std has the shape {scale.shape}, but must have that of y, {y.shape}.")
+    unusable = ~((scale > 0) & (scale < np.inf))
+    if unusable.any():
+        if (unusable & ~np.isnan(y)).any():
+            raise InputError(f"relative_std must be positive and finite{position(unusable & ~np.isnan(y))}.")
+        scale = np.where(unusable, 1.0, scale)
+    return _as_batch(scale)
+
+
+def sample(
+    series: int, epochs: int, channels: int, *, t: Any = None, dt: Any = None, u: Any = None
+) -> Sampling:
+    """With neither `t` nor `dt`, epochs are one second apart."""
+    controls = None
+    if u is not None:
+        controls = as_finite(u, "u")
+        shape = controls.shape
+        controls = _as_batch(controls)
+        if controls.ndim != 3 or controls.shape[1] != epochs or len(controls) not in (1, series):
+            raise InputError(
+                f"u has the shape {shape}, but must be ({epochs},), ({epochs}, inputs) or ({series}, {epochs}, inputs)."
+            )
+    if t is None:
+        return Sampling(series, epochs, channels, intervals=np.full((1, 1), _interval(dt)), controls=controls)
+    if dt is not None:
+        raise InputError("Give t or dt, not both.")
+    elapsed, differences, origin, resolution = _times(t, series, epochs)
+    sampling = Sampling(series, epochs, channels, elapsed=elapsed, origin=origin, controls=controls)
+    if epochs == 1:
+        return sampling
+    shortest, longest = differences.min(axis=1, keepdims=True), differences.max(axis=1, keepdims=True)
+    if (shortest < 0).any():
+        backward = np.pad(differences < 0, ((0, 0), (1, 0)))
+        raise InputError(
+            f"Time runs backward in t{position(backward if len(backward) > 1 else backward[0])}. Sort the epochs."
+        )
+    if (longest - shortest <= resolution).all():
+        return replace(sampling, intervals=(elapsed[:, -1:] - elapsed[:, :1]) / (epochs - 1))
+    if len(differences) > 1:
+        return replace(sampling, intervals=differences, steps=np.minimum(np.arange(epochs), epochs - 2))
+    intervals = np.unique(differences[0])
+    steps = np.append(np.searchsorted(intervals, differences[0]), 0)
+    return replace(sampling, intervals=intervals[None], steps=steps.astype(np.int64))
+
+
+def _interval(dt: Any) -> float:
+    if dt is None:
+        return 1.0
+    if isinstance(dt, np.timedelta64):
+        dt = dt / np.timedelta64(1, "s")
+    elif hasattr(dt, "total_seconds"):
+        dt = dt.total_seconds()
+    step = as_finite(dt, "dt")
+    if step.ndim or step <= 0:
+        raise InputError(f"dt must be one positive number of seconds, not {dt!r}. Give uneven epochs as t.")
+    return float(step)
+
+
+def as_datetimes(t: Any) -> Any:
+    """An array, in which datetime objects have become datetime64 in UTC."""
+    try:
+        array = np.asarray(t)
+        if array.dtype == object and array.size and isinstance(array.flat[0], date):
+            naive = [
+                v.astimezone(UTC).replace(tzinfo=None) if isinstance(v, datetime) and v.tzinfo else v
+                for v in array.flat
+            ]
+            return np.array(naive, dtype="datetime64[us]").reshape(array.shape)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"t must be a rectangular array of seconds or datetimes ({error}).") from None
+    return array
+
+
+def _times(t: Any, series: int, epochs: int) -> tuple[Floats, Floats, Any, float]:
+    """Seconds since the origin, the steps, the origin, and the rounding error of a step."""
+    times = as_datetimes(t)
+    if times.shape not in ((epochs,), (1, epochs), (series, epochs)):
+        raise InputError(
+            f"t has the shape {times.shape}, but y has {epochs} epochs: it must be (epochs,) or (series, epochs)."
+        )
+    if times.dtype.kind not in "mM":
+        seconds = np.atleast_2d(as_finite(t, "t"))
+        largest = max(np.abs(seconds[:, [0, -1]]).max(), 0.0)
+        return seconds - seconds[0, 0], np.diff(seconds), float(seconds[0, 0]), 2 * float(np.spacing(largest))
+    if np.isnat(times).any():
+        raise InputError(f"t has a missing time{position(np.isnat(times))}.")
+    if np.datetime_data(times.dtype)[0] in "YM":
+        times = times.astype(f"{times.dtype.kind}8[s]")
+    times, second = np.atleast_2d(times), np.timedelta64(1, "s")
+    origin = times[0, 0] if times.dtype.kind == "M" else float(times[0, 0] / second)
+    return (times - times[0, 0]) / second, np.diff(times) / second, origin, 0.0

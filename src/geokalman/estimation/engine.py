@@ -1,0 +1,370 @@
+"""Runs the kernels over a batch: chooses the layout, fills the lanes and spreads the work over threads."""
+
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from geokalman._typing import Booleans, Floats, Integers
+from geokalman.estimation.prior import first_carry
+from geokalman.kernels.backward import backward
+from geokalman.kernels.epoch import COUNT, DIFFUSE, EXPONENT, MANTISSA, SQUARES
+from geokalman.kernels.fields import (
+    Carry,
+    CommonTape,
+    Inputs,
+    Outputs,
+    Start,
+    StartTape,
+    Tape,
+    empty_table,
+    enter,
+)
+from geokalman.kernels.forward import forward
+from geokalman.kernels.layout import LANES, UNSIZED, Layout
+from geokalman.kernels.means import move_means
+from geokalman.kernels.screening import Rules
+from geokalman.kernels.startup import start_backward, start_forward
+from geokalman.models.system import System, by_block
+
+Item = TypeVar("Item")
+
+WORTH_COMPILING = 4000
+"""With fewer epochs than this in all, the unsized kernels take milliseconds, and no size is compiled."""
+
+_MOST_SIZED_STATES, _MOST_SIZED_CHANNELS = 12, 6
+_WORTH_A_THREAD = 100_000  # epochs
+_LARGEST_LANE_TAPE = 1 << 30  # bytes per thread; past it, series are smoothed one by one
+_LONGEST_WAIT = 64  # epochs that a lane may stay in the start-up for the sake of another
+_NO_RULES = Rules()
+
+
+@dataclass(frozen=True)
+class Request:
+    form: str = "joseph"
+    lag: int | None = None  # None: filter; otherwise smooth with up to so many later epochs
+    rules: Rules | None = None
+    threads: int | None = None
+    repeats: int = 1  # how many runs of this size the caller expects to make
+    always_lanes: bool = False  # even for one job, where that spares a compilation
+
+
+@dataclass(frozen=True)
+class Totals:
+    """What the likelihood of each job, (series, blocks), is made of."""
+
+    squares: Floats  # the sum of d' inverse(D) d
+    log_determinant: Floats
+    count: Floats  # of the observations that could be predicted
+    diffuse: Floats  # what the other observations add to the determinant in the diffuse likelihood
+    failed: Booleans
+
+    @property
+    def log_likelihood(self) -> Floats:
+        value = -0.5 * (self.squares + self.log_determinant + self.count * math.log(2 * math.pi))
+        return np.where(self.failed, np.nan, value)
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(work: Callable[[Iterator[Item]], None], items: Sequence[Item], threads: int) -> None:
+    """Let each thread draw items from one queue. The kernels release the GIL."""
+    queue, helpers = iter(items), min(threads, len(items)) - 1
+    if helpers <= 0:
+        return work(queue)
+    with ThreadPoolExecutor(helpers) as pool:
+        running = [pool.submit(work, queue) for _ in range(helpers)]
+        try:
+            work(queue)
+        finally:
+            for _ in queue:  # after an interrupt, leave the others nothing to do
+                pass
+        for future in running:
+            future.result()
+    return None
+
+
+def _pattern(matrices: Floats, ones_off_diagonal: bool) -> str:
+    """A step of exactly one second must not compile anew, so T's off-diagonal ones are not literal."""
+    flat = matrices.reshape(-1, *matrices.shape[-2:])
+    low, high = flat.min(axis=0).tolist(), flat.max(axis=0).tolist()
+    return "".join(
+        "0" if a == b == 0 else "1" if a == b == 1 and (ones_off_diagonal or i == j) else "x"
+        for i in range(len(low))
+        for j, (a, b) in enumerate(zip(low[i], high[i], strict=True))
+    )
+
+
+_layout = cache(Layout)
+
+
+def _movable(system: System) -> Floats:
+    """Per channel, the movable states that it sees, with those that drive them."""
+    seen = (system.design != 0).any(axis=(0, 2))
+    drives = (system.transition != 0).any(axis=(0, 2))
+    for _ in range(min(system.states - 1, 3)):
+        seen = seen | (seen @ drives)
+    chosen = seen if system.movable is None else seen & system.movable
+    return np.asarray(chosen, dtype=np.float64)[None, :, None]
+
+
+def _tape(kind: type[Tape], lanes: int, epochs: int, shapes: dict[str, tuple[int, int]]) -> Tape:
+    """One buffer, epoch after epoch, with the lanes of each number side by side on a cache line."""
+    numbers = sum(rows * columns for rows, columns in shapes.values())
+    raw = np.empty(epochs * numbers * lanes + 8)
+    aligned = -raw.ctypes.data % 64 // 8
+    buffer = raw[aligned : aligned + epochs * numbers * lanes].reshape(epochs, numbers, lanes)
+    arrays, at = {}, 0
+    for name, (rows, columns) in shapes.items():
+        part = buffer[:, at : at + rows * columns].reshape(epochs, rows, columns, lanes)
+        arrays[name] = part.transpose(3, 0, 1, 2)[:, None]
+        at += rows * columns
+    return kind(**arrays)
+
+
+class Run:
+    """One pass of the filter, and of the smoother if asked, over (series, epochs, channels) observations.
+
+    To go on from an earlier run, pass its `carried` and a y whose row `first` - 1 stands for its last epoch.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        y: Floats,
+        outputs: Outputs,
+        request: Request,
+        carried: tuple[Carry, Start | None] | None = None,
+        first: int = 0,
+    ) -> None:
+        self.system, self.request, self.first = system, request, first
+        self.series, self.epochs = y.shape[:2]
+        self.carry, self.start = carried or first_carry(system, self.series)
+        self.unknowns = 0 if self.start is None else self.start.variances.shape[-2]
+        self.handed_over = np.full((self.series, system.blocks), self.start is None)
+        self.inputs = Inputs(
+            y=by_block(y, system.blocks, system.interleaved_channels),
+            transition=system.transition,
+            process_noise=system.process_noise,
+            drift=system.drift,
+            design=system.design,
+            noise=system.noise,
+            noise_scale=system.noise_scale,
+            displacement=system.displacement if outputs.displacement is not None else None,
+            movable=None if request.rules is None else _movable(system),
+        )
+        self.outputs = outputs
+        self.table = enter(empty_table(), self.inputs, outputs, self.carry, self.start or Start())
+        self.sizes = (system.steps, system.states, system.channels)
+        self.lag = None if request.lag is None else min(request.lag, self.epochs)
+        self.whole = self.lag is not None and self.lag >= self.epochs - 1
+        work = self.series * system.blocks * self.epochs
+        self.sized = (
+            work * request.repeats >= WORTH_COMPILING
+            and system.states <= _MOST_SIZED_STATES
+            and system.channels <= _MOST_SIZED_CHANNELS
+        )
+        self.patterns = (
+            (_pattern(system.transition, False), _pattern(system.design, True)) if self.sized else ()
+        )
+        threads = request.threads or usable_cores()
+        self.threads = max(1, min(threads, work * (1 if self.sized else 30) // _WORTH_A_THREAD))
+
+    @property
+    def carried(self) -> tuple[Carry, Start | None]:
+        return self.carry, self.start
+
+    def _layout(self, width: int, form: str = "joseph") -> Layout:
+        if not self.sized:
+            return _layout(form)
+        return _layout(form, self.system.states, self.system.channels, width, *self.patterns)
+
+    def _tape_shapes(self, unknowns: int | None = None) -> dict[str, tuple[int, int]]:
+        n, m, columns = self.system.states, self.system.channels, 1 + (unknowns or 0)
+        shapes = {
+            "state": (n, columns),
+            "covariance": (n, n),
+            "gain": (n, m),
+            "weight": (m, m),
+            "weighted": (m, columns),
+        }
+        if unknowns is not None or self.request.rules is not None:
+            shapes["process_noise"] = (n, n)
+        if unknowns is not None:
+            shapes |= {"equations": (unknowns, columns), "variances": (unknowns, 1)}
+        return shapes
+
+    def _width(self, jobs: int) -> int:
+        if not self.sized or (jobs == 1 and not self.request.always_lanes):
+            return 1
+        if self.lag is None:
+            return LANES
+        width = LANES // 2 if jobs <= LANES // 2 else LANES
+        numbers = sum(rows * columns for rows, columns in self._tape_shapes().values())
+        return width if 8 * width * numbers * self.epochs <= _LARGEST_LANE_TAPE else 1
+
+    def _workspace(self, width: int, shapes: dict[str, tuple[int, int]]) -> tuple[Integers, list[Tape]]:
+        """A thread's own table, and the tapes that must outlive it."""
+        tapes = []
+        if self.lag is not None:
+            tapes.append(_tape(Tape, width, self.epochs, shapes))
+            if self.start is not None:
+                tapes.append(_tape(StartTape, width, self.epochs, self._tape_shapes(self.unknowns)))
+        return enter(self.table.copy(), *tapes), tapes
+
+    @staticmethod
+    def _groups(series: Integers, blocks: Integers, width: int) -> list[Integers]:
+        jobs = np.stack([series, blocks, np.arange(len(series)) % width], axis=1).astype(np.int64)
+        return [jobs[at : at + width] for at in range(0, len(jobs), width)]
+
+    @staticmethod
+    def _padded(jobs: Integers, width: int) -> Integers:
+        """Spare lanes repeat the last job."""
+        return jobs if len(jobs) == width else jobs[np.minimum(np.arange(width), len(jobs) - 1)]
+
+    def _start_forward(self, table: Integers, job: Integers, start: int, earliest: int, stop: int) -> int:
+        rules = self.request.rules or _NO_RULES
+        return start_forward(UNSIZED, table, job, *self.sizes, self.unknowns, start, earliest, stop, rules)
+
+    def _start_up(self, table: Integers, jobs: Integers) -> list[int]:
+        """Run each job's start-up. Return where the main filter takes over: at one epoch for all, if it can."""
+        if self.start is None:
+            return [self.first] * len(jobs)
+        ends = [self._start_forward(table, job, self.first, 0, self.epochs) for job in jobs[:, None]]
+        latest = max(ends)
+        if min(ends) >= 0 and latest - min(ends) <= _LONGEST_WAIT:
+            for lane, end in enumerate(ends):
+                if end < latest:
+                    ends[lane] = self._start_forward(table, jobs[lane, None], end, latest, self.epochs)
+        self.handed_over[jobs[:, 0], jobs[:, 1]] = [end >= 0 for end in ends]
+        return [end if end >= 0 else self.epochs for end in ends]
+
+    def _start_tape_end(self, start: int) -> int:
+        """The last epoch that the start-up smoother needs. With a lag it needs none of the main smoother."""
+        return start - 1 if self.whole or self.lag is None else min(start + self.lag, self.epochs) - 1
+
+    def _extend_start_up(self, table: Integers, job: Integers, start: int) -> None:
+        if self.start is not None and (last := self._start_tape_end(start)) >= start:
+            sums = self.start.sums[job[0, 0], job[0, 1]].copy()
+            self._start_forward(table, job, start, self.epochs + 1, last + 1)
+            self.start.sums[job[0, 0], job[0, 1]] = sums
+
+    def _smooth_start_up(self, table: Integers, job: Integers, start: int) -> None:
+        if self.start is not None and self.lag is not None:
+            epochs = (self.first, start, self._start_tape_end(start))
+            handed_over = self.whole and start < self.epochs
+            start_backward(UNSIZED, table, job, *self.sizes, self.unknowns, *epochs, self.lag, handed_over)
+
+    def _main(self, table: Integers, jobs: Integers, width: int, start: int) -> None:
+        """Filter and smooth the epochs from `start` on, one job to a lane."""
+        if start == self.epochs:
+            return
+        lanes = self._padded(jobs, width)
+        forward(
+            self._layout(width, self.request.form),
+            table,
+            lanes,
+            *self.sizes,
+            start,
+            self.epochs,
+            self.request.rules,
+        )
+        if self.lag is not None:
+            first = start - 1 if self.whole and self.start is not None else start
+            arguments = (self._layout(width), table, lanes, *self.sizes, first)
+            resume = backward(*arguments, self.epochs - 1, self.lag, None) if self.sized else self.epochs - 1
+            if resume >= 0:
+                backward(*arguments, resume, self.lag, True)
+
+    def _group(self, table: Integers, jobs: Integers, width: int) -> list[int]:
+        starts = self._start_up(table, jobs)
+        for lane, start in enumerate(starts if self.lag is not None and not self.whole else ()):
+            self._extend_start_up(table, jobs[lane, None], start)
+        if min(starts) == max(starts):
+            self._main(table, jobs, width, starts[0])
+        else:
+            for lane, start in enumerate(starts):
+                self._main(table, jobs[lane, None], 1, start)
+        for lane, start in enumerate(starts if self.lag is not None else ()):
+            self._smooth_start_up(table, jobs[lane, None], start)
+        return starts
+
+    def each_series(self) -> Totals:
+        """Run every job in full."""
+        count = self.series * self.system.blocks
+        width = self._width(count)
+
+        def work(groups: Iterator[Integers]) -> None:
+            table, _tapes = self._workspace(width, self._tape_shapes())
+            for jobs in groups:
+                self._group(table, jobs, width)
+
+        in_threads(work, self._groups(*np.divmod(np.arange(count), self.system.blocks), width), self.threads)
+        return self._totals()
+
+    def with_common_covariances(self) -> Totals:
+        """Run the first series in full, and only the means of the others, which share its model and gaps."""
+        for block in range(self.system.blocks):
+            self._follow_first_series(block)
+        return self._totals()
+
+    def _follow_first_series(self, block: int) -> None:
+        leader = np.array([[0, block, 0]], dtype=np.int64)
+        table, tapes = self._workspace(1, self._tape_shapes())
+        if self.lag is None:  # the filter keeps no tape, so a second pass records one
+            tapes = [_tape(Tape, 1, self.epochs, self._tape_shapes())]
+        before = [array[0, block].copy() for array in self.carry]
+        start = self._start_up(table, leader)[0]
+        collapsed = [array[0, block].copy() for array in self.carry] if self.start is not None else before
+        self._extend_start_up(table, leader, start)
+        self._main(table, leader, 1, start)
+        self._smooth_start_up(table, leader, start)
+        if self.lag is None:
+            for array, saved in zip(self.carry, collapsed, strict=True):
+                array[0, block] = saved
+            self._main(enter(table, tapes[0]), leader, 1, start)
+        common, (_, n, m) = CommonTape(*tapes[0]), self.sizes
+        width = LANES if self.sized else 1
+
+        def work(groups: Iterator[Integers]) -> None:
+            table, _tapes = self._workspace(width, {"state": (n, 1), "weighted": (m, 1)})
+            enter(table, common)
+            for jobs in groups:
+                self._start_up(table, jobs)
+                for job in jobs[:, None] if self.lag is not None and not self.whole else ():
+                    self._extend_start_up(table, job, start)
+                if start < self.epochs:
+                    lanes = self._padded(jobs, width)
+                    move_means(
+                        self._layout(width), table, lanes, *self.sizes, start, self.epochs, self.lag or 0
+                    )
+                for job in jobs[:, None]:
+                    self._smooth_start_up(table, job, start)
+
+        for array in (self.carry.N, self.carry.smoothed):
+            array[1:, block] = array[0, block]
+        followers = np.arange(1, self.series)
+        in_threads(work, self._groups(followers, np.full_like(followers, block), width), self.threads)
+        self.carry.sums[1:, block, 0, MANTISSA:] = self.carry.sums[0, block, 0, MANTISSA:]
+
+    def _totals(self) -> Totals:
+        sums: Any = self.carry.sums[:, :, 0, :, 0]
+        if self.start is not None:
+            sums = np.where(self.handed_over[..., None], sums, self.start.sums[:, :, 0, :, 0])
+        finite = np.isfinite(self.carry.state).all(axis=(2, 3, 4)) & np.isfinite(self.carry.covariance).all(
+            axis=(2, 3, 4)
+        )
+        return Totals(
+            squares=sums[..., SQUARES],
+            log_determinant=-np.log(sums[..., MANTISSA]) - sums[..., EXPONENT] * math.log(2),
+            count=sums[..., COUNT],
+            diffuse=sums[..., DIFFUSE],
+            failed=~(finite & np.isfinite(sums[..., SQUARES])),
+        )

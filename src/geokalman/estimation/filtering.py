@@ -1,0 +1,86 @@
+"""`filter` and `smooth`."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from geokalman.estimation.data import check_model, prepare
+from geokalman.estimation.engine import Request
+from geokalman.estimation.estimate import Estimate
+from geokalman.estimation.options import Adapt, Gate, as_rules, check_form
+from geokalman.estimation.passes import Wanted, as_estimate, run_pass
+from geokalman.models.checks import whole_number
+from geokalman.models.system import Model
+
+WHOLE_SERIES = 1 << 62
+"""The lag of the full smoother."""
+
+
+def filter(
+    model: Model,
+    y: ArrayLike,
+    *,
+    t: Any = None,
+    dt: Any = None,
+    u: ArrayLike | None = None,
+    relative_std: ArrayLike | None = None,
+    form: str = "joseph",
+    gate: float | Gate | None = None,
+    adapt: str | Adapt | None = None,
+    covariance: bool = False,
+    threads: int | None = None,
+) -> Estimate:
+    """Estimate each epoch from the observations up to it.
+
+    Args:
+        model: a `StateSpace`, or a sum of terms with all its parameters.
+        y: (epochs,), (epochs, channels) or (series, epochs, channels). NaN or a mask marks a missing value.
+        t: the epochs, in seconds or as datetimes; (epochs,) or (series, epochs).
+        dt: or their even spacing, in seconds. With neither, it is 1.
+        u: the control input or the acting forces; (epochs,), (epochs, inputs) or (series, epochs, inputs).
+        relative_std: shaped as y; a factor on the standard deviation of each observation's noise, which is
+            all the noise terms of a sum, or R of a `StateSpace`.
+        form: "joseph", "standard", "square-root" or "information".
+        gate: the outlier threshold in standard deviations, or a `Gate`.
+        adapt: "process", "measurement" or an `Adapt`, to scale Q or R from the innovations.
+        covariance: also keep the full covariances.
+        threads: at most so many; all cores by default.
+    """
+    request = _request(None, form, gate, adapt, threads)
+    return _estimate(model, y, (t, dt, u, relative_std), request, covariance)
+
+
+def smooth(
+    model: Model,
+    y: ArrayLike,
+    *,
+    lag: int | None = None,
+    t: Any = None,
+    dt: Any = None,
+    u: ArrayLike | None = None,
+    relative_std: ArrayLike | None = None,
+    form: str = "joseph",
+    gate: float | Gate | None = None,
+    adapt: str | Adapt | None = None,
+    covariance: bool = False,
+    threads: int | None = None,
+) -> Estimate:
+    """Estimate each epoch from all observations (RTS), or from those up to `lag` epochs after it.
+
+    The other arguments are those of `filter`.
+    """
+    request = _request(
+        WHOLE_SERIES if lag is None else whole_number(lag, "lag", 0), form, gate, adapt, threads
+    )
+    return _estimate(model, y, (t, dt, u, relative_std), request, covariance)
+
+
+def _request(lag: int | None, form: str, gate: Any, adapt: Any, threads: int | None) -> Request:
+    threads = None if threads is None else whole_number(threads, "threads", 1)
+    return Request(check_form(form), lag or None, as_rules(gate, adapt), threads)
+
+
+def _estimate(model: Model, y: Any, along: tuple[Any, ...], request: Request, covariance: bool) -> Estimate:
+    check_model(model)
+    data = prepare(y, *along)
+    return as_estimate(run_pass(model, data, request, Wanted(covariance=bool(covariance))), data)

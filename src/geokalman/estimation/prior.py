@@ -1,0 +1,102 @@
+"""The filter before its first epoch: the prior, split into a known part and unknowns for the start-up."""
+
+from typing import Any
+
+import numpy as np
+
+from geokalman._typing import Floats
+from geokalman.kernels.epoch import FRESH_SUMS
+from geokalman.kernels.fields import Carry, Start
+from geokalman.kernels.screening import FRESH_MEMORY
+from geokalman.models.system import System
+
+_WIDE = 1e6  # a prior variance this far above the noise would cost the filter six digits
+
+
+def first_carry(system: System, series: int) -> tuple[Carry, Start | None]:
+    """The arrays that the kernels carry for each job. There is no start-up if the prior is an ordinary one."""
+    n, m = system.states, system.channels
+
+    def per_job(value: Any, rows: int, columns: int) -> Floats:
+        array = np.empty((series, system.blocks, 1, rows, columns))
+        array[...] = value
+        return array
+
+    carry = Carry(
+        state=per_job(system.initial_state, n, 1),
+        covariance=per_job(system.initial_covariance, n, n),
+        memory=per_job(FRESH_MEMORY, m, len(FRESH_MEMORY)),
+        sums=per_job(np.array(FRESH_SUMS)[:, None], len(FRESH_SUMS), 1),
+        r=per_job(0.0, n, 1),
+        N=per_job(0.0, n, n),
+        smoothed=per_job(0.0, n, n),
+    )
+    known: Any = system.initial_covariance
+    if system.diffuse.any():
+        directions, variances, ceilings = np.eye(n)[:, system.diffuse], np.inf, np.inf
+    elif (wide := _wide_part(system)) is not None:
+        known, directions, variances, ceilings = wide
+    else:
+        return carry, None
+    d = directions.shape[-1]
+    mean = per_job(0.0, n, d + 1)
+    mean[..., :d], mean[..., d:] = directions, system.initial_state
+    return carry, Start(
+        mean=mean,
+        covariance=per_job(known, n, n),
+        equations=per_job(0.0, d, d + 1),
+        variances=per_job(variances, d, 1),
+        ceilings=per_job(ceilings, d, 1),
+        reach=per_job(0.0, n, d),
+        memory=carry.memory.copy(),
+        sums=carry.sums.copy(),
+    )
+
+
+def _wide_part(system: System) -> tuple[Any, Any, Any, Any] | None:
+    """The directions in which the prior is far wider than the first observations' noise, and the rest of it."""
+    T, Q, A, R = (a[:, :, :1] for a in (system.transition, system.process_noise, system.design, system.noise))
+    noise = (np.diagonal(R, axis1=-1, axis2=-2) + ((A @ Q) * A).sum(axis=-1))[..., None]
+    prior, n = system.initial_covariance, system.states
+    if not prior.any():
+        return None
+    directions, variances = _factor(prior)
+    with np.errstate(all="ignore"):
+        seen, sensitivity = directions, np.zeros(1)
+        for _ in range(min(n, 4)):
+            sensitivity = np.fmax(sensitivity, np.where(noise > 0, (A @ seen) ** 2 / noise, 0).max(axis=-2))
+            seen = T @ seen
+        wide = (sensitivity * variances > _WIDE).reshape(-1, n).any(axis=0)
+        if not wide.any():
+            return None
+        rest = directions[..., ~wide]
+        known = (rest * variances[..., None, ~wide]) @ np.swapaxes(rest, -1, -2)
+        return (
+            known,
+            directions[..., wide],
+            variances[..., wide, None],
+            0.1 * _WIDE / sensitivity[..., wide, None],
+        )
+
+
+def _factor(covariance: Floats) -> tuple[Floats, Floats]:
+    """Unit lower L and d with covariance = L diag(d) L', for a stack of matrices that may be singular."""
+    rest, lower = covariance.copy(), np.zeros(covariance.shape)
+    diagonal = np.diagonal(covariance, axis1=-1, axis2=-2)
+    if np.count_nonzero(covariance) == np.count_nonzero(diagonal):
+        return np.eye(len(diagonal.T)), diagonal
+    pivots = np.zeros(diagonal.shape)
+    for j in range(covariance.shape[-1]):
+        pivot = rest[..., j, j, None]
+        regular = pivot > 1e-14 * diagonal[..., j, None]
+        lower[..., j:, j] = np.where(regular, rest[..., j:, j] / np.where(regular, pivot, 1), 0)
+        lower[..., j, j], pivots[..., j, None] = 1, np.where(regular, pivot, 0)
+        rest -= pivots[..., j, None, None] * lower[..., :, j, None] * lower[..., None, :, j]
+    return lower, pivots
+
+
+def covariance_root(covariance: Floats) -> Floats:
+    """L with covariance = L L'."""
+    lower, pivots = _factor(covariance)
+    root: Floats = lower * np.sqrt(pivots)[..., None, :]
+    return root

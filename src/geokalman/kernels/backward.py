@@ -1,0 +1,214 @@
+"""The RTS smoother, over the whole series or with a fixed lag.
+
+It runs in the Bryson-Frazier form, x + P r and P - P N P, which inverts no state covariance and so takes a
+singular one. That difference cancels where smoothing shrinks a variance by many orders of magnitude: at the
+end of a long gap, or early in a series with little process noise. There the covariance comes from the
+classical RTS step instead, written as a sum of squares.
+"""
+
+from typing import Any
+
+from geokalman._typing import Integers
+from geokalman.kernels.algebra import (
+    blank,
+    column,
+    conditioning,
+    diagonal,
+    minus_product,
+    mirror,
+    ones,
+    plus,
+    plus_product,
+    roots,
+    sandwich,
+    solve,
+    times,
+    transpose,
+    whiten,
+)
+from geokalman.kernels.compiling import inlined, kernel
+from geokalman.kernels.epoch import blank_model, step_after, write_covariance, write_state
+from geokalman.kernels.fields import (
+    Carry,
+    Inputs,
+    Outputs,
+    Tape,
+    given,
+    load,
+    load_lower,
+    open_fields,
+    store,
+    varies,
+)
+from geokalman.kernels.forms import joseph
+from geokalman.kernels.layout import Layout
+from geokalman.kernels.symbols import anywhere, smaller, where
+from geokalman.kernels.tracing import Matrix, formula
+
+_CANCELLATION = 1e-5  # a smoothed variance this far below the filtered one has lost five digits
+_NEARLY_SINGULAR = 1e-10  # below this conditioning, the RTS gain would lose more
+
+
+@formula
+def take_in(r: Matrix, K: Matrix, A: Matrix, weighted: Matrix) -> Matrix:
+    """r before an observation from r after it: A' inverse(D) d + (I - K A)' r."""
+    return plus_product(r, transpose(A), minus_product(weighted, transpose(K), r))
+
+
+@formula
+def take_in_information(N: Matrix, K: Matrix, A: Matrix, weight: Matrix) -> Matrix:
+    """N before an observation from N after it: A' inverse(D) A + (I - K A)' N (I - K A)."""
+    return joseph(N, transpose(A), transpose(K), weight)
+
+
+@formula
+def back_in_time(T: Matrix, r: Matrix) -> Matrix:
+    return times(transpose(T), r)
+
+
+@formula
+def information_back_in_time(T: Matrix, N: Matrix) -> Matrix:
+    return sandwich(transpose(T), N, blank(N, N))
+
+
+@formula
+def smoothed_covariance(P: Matrix, N: Matrix) -> Matrix:
+    return mirror(minus_product(P, times(P, N), P))
+
+
+@formula
+def smoothed_variances(P: Matrix, N: Matrix) -> Matrix:
+    """The diagonal of P - P N P, from one triangle of N."""
+    n = P.shape[0]
+    half = blank(N, N)
+    for i in range(n):
+        for j in range(i):
+            half[i, j] = N[i, j] + N[i, j]
+        half[i, i] = N[i, i]
+    product, variances = times(half, P), diagonal(P)
+    for j in range(n):
+        for i in range(n):
+            variances[i, 0] -= P[j, i] * product[j, i]
+    return variances
+
+
+@formula
+def cancelled(variances: Matrix, P: Matrix) -> bool:
+    lost = False
+    for i in range(P.shape[0]):
+        lost = lost | (variances[i, 0] < _CANCELLATION * P[i, i])
+    return anywhere(lost)  # type: ignore[no-any-return]
+
+
+@formula
+def more_accurate(difference: Matrix, P: Matrix, classical: Matrix, condition: Matrix) -> Matrix:
+    """Choose, lane by lane, between P - P N P and the RTS covariance, whose gain has this conditioning."""
+    shrinkage: Any = 1.0
+    for i in range(P.shape[0]):
+        shrinkage = smaller(shrinkage, where(P[i, i] > 0.0, difference[i, i] / P[i, i], 1.0))
+    better = (shrinkage < smaller(condition[0, 0], _CANCELLATION)) & (condition[0, 0] > _NEARLY_SINGULAR)
+    chosen = blank(P, P)
+    for i in range(P.shape[0]):
+        for j in range(i + 1):
+            chosen[i, j] = where(better, classical[i, j], difference[i, j])
+    return mirror(chosen)
+
+
+@formula
+def rts_covariance(difference: Matrix, P: Matrix, T: Matrix, Q: Matrix, following: Matrix) -> Matrix:
+    """(I - G T) P (I - G T)' + G (Q + the following smoothed covariance) G', where that is more accurate."""
+    predicted = sandwich(T, P, Q)
+    W, weights = whiten(predicted, ones(P))
+    G = transpose(solve(W, weights, times(T, P)))
+    rest = minus_product(blank(P, P), G, T)
+    for i in range(P.shape[0]):
+        rest[i, i] += 1.0
+    classical = sandwich(rest, P, sandwich(G, plus(Q, following), blank(P, P)))
+    return more_accurate(difference, P, classical, conditioning(predicted, weights))
+
+
+@inlined
+def noise_after(inputs: Inputs, tape: Tape, steps: Integers, k: int, T: Matrix) -> Matrix:
+    """The process noise that the filter used from epoch k to k + 1."""
+    if given(tape.process_noise):
+        return load_lower(tape.process_noise, k + 1, T)
+    return load_lower(inputs.process_noise, step_after(steps, k), T)
+
+
+@kernel
+def backward(
+    layout: Layout,
+    table: Integers,
+    jobs: Integers,
+    steps: Integers,
+    n: int,
+    m: int,
+    first: int,
+    last: int,
+    lag: int,
+    careful: bool | None,
+) -> int:
+    """Smooth the epochs from `last` down to `first`, each with the data of up to `lag` later epochs.
+
+    The carry holds r and N at `last`, and gets them at `first`. Unless `careful` is given, the kernel leaves
+    out the RTS step, and stops where it would be needed: it then returns the epoch to go on from, else -1.
+    """
+    inputs, outputs = open_fields(layout, table, jobs, Inputs), open_fields(layout, table, jobs, Outputs)
+    carry, tape = open_fields(layout, table, jobs, Carry), open_fields(layout, table, jobs, Tape)
+    T, A, _ = blank_model(layout, n, m)
+    A, step = load(inputs.design, last, A), -1
+    whole = given(outputs.covariance) or given(outputs.displacement_std)
+    r, N, P, smoothed = load(carry.r, 0, column(T)), load_lower(carry.N, 0, T), blank(T, T), blank(T, T)
+
+    # One sweep serves the last epochs; with a lag, each earlier epoch has a sweep of its own.
+    for end in range(last, min(first + lag, last) - 1, -1):
+        low = max(first, end - lag)
+        if end < last:
+            r, N = column(T), blank(T, T)
+        r_following, N_following = r, N
+        for k in range(end, low - 1, -1):
+            wanted = end == last or k == low
+            if wanted or careful is not None:
+                P = load_lower(tape.covariance, k, T)
+                if careful is None:
+                    variances = smoothed_variances(P, N)
+                    if cancelled(variances, P):
+                        if first + lag < last:
+                            return last  # start all the sweeps again
+                        store(carry.r, 0, r_following)
+                        store(carry.N, 0, N_following)
+                        return min(k + 1, last)
+                    if whole:
+                        write_covariance(inputs, outputs, k, A, smoothed_covariance(P, N))
+                else:
+                    following, smoothed = smoothed, smoothed_covariance(P, N)
+                    if k < end and cancelled(diagonal(smoothed), P):
+                        Q = noise_after(inputs, tape, steps, k, T)
+                        smoothed = rts_covariance(smoothed, P, T, Q, following)
+                    variances = diagonal(smoothed)
+                    if wanted:
+                        write_covariance(inputs, outputs, k, A, smoothed)
+                if wanted:
+                    write_state(inputs, outputs, k, A, plus_product(load(tape.state, k, r), P, r))
+                    store(outputs.std, k, roots(variances))
+            if k == low:
+                break
+
+            r_following, N_following = r, N
+            if varies(inputs.design):
+                A = load(inputs.design, k, A)
+            K = load(tape.gain, k, blank(T, A))
+            r = take_in(r, K, A, load(tape.weighted, k, column(A)))
+            N = take_in_information(N, K, A, load_lower(tape.weight, k, A))
+            if given(outputs.score):
+                store(outputs.score, k, r)
+                store(outputs.information, k, diagonal(N))
+            if step_after(steps, k - 1) != step:
+                step = step_after(steps, k - 1)
+                T = load(inputs.transition, step, T)
+            r, N = back_in_time(T, r), information_back_in_time(T, N)
+
+    store(carry.r, 0, r)
+    store(carry.N, 0, N)
+    store(carry.smoothed, 0, smoothed_covariance(P, N) if careful is None else smoothed)
+    return -1

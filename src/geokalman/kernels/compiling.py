@@ -1,0 +1,136 @@
+"""How a kernel is compiled, and how its machine code is kept on disk."""
+
+import hashlib
+import inspect
+import os
+import pickle
+import re
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Flags, compile_extra
+from numba.core.registry import cpu_target
+from numba.core.serialize import dumps
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Full fastmath would delete the NaN checks that find gaps.
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compile an entry point: it releases the GIL, and is cached wherever a folder is writable."""
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):  # no writable cache folder, or no source file
+        dispatcher._cache = _KernelCache(function)
+    return cast(Function, dispatcher)
+
+
+def inlined(function: Function) -> Function:
+    """Paste a function into the kernels that call it."""
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
+class _SubroutineLibrary(JITCodeLibrary):  # type: ignore[misc]
+    """Leaves optimisation and code generation to the kernel that links it, and stays a call there.
+
+    Numba would do both again at every level of nested calls, which triples the time to compile.
+    """
+
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            if not function.is_declaration and "alwaysinline" not in function.attributes:
+                function.attributes.add("noinline")
+        super().add_ir_module(module)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+@cache
+def compile_subroutine(function: Callable[..., Any], kinds: tuple[Any, ...]) -> Any:
+    """Compile a function for linking into kernels, while one of them is being compiled."""
+    flags = Flags()
+    cpu_target.options.parse_as_flags(flags, _OPTIONS | {"nopython": True, "no_cpython_wrapper": True})
+    flags.no_compile = True
+    typing, target = cpu_target.typing_context, cpu_target.target_context
+    library = _SubroutineLibrary(target.codegen(), function.__qualname__)
+    return compile_extra(typing, target, function, kinds, None, flags, {}, library=library)
+
+
+@cache
+def _source(path: Path) -> str:
+    return path.read_text(encoding="utf-8")
+
+
+@cache
+def _source_stamp(path: Path) -> str:
+    """Hash a module with every kernel module that it imports, directly or not.
+
+    Numba looks at the defining file alone, and would run stale code after an edit to a callee.
+    """
+    found, waiting = {path}, [path]
+    while waiting:
+        for name in re.findall(r"geokalman\.kernels\.(\w+)", _source(waiting.pop())):
+            module = Path(__file__).with_name(f"{name}.py")
+            if module not in found and module.exists():
+                found.add(module)
+                waiting.append(module)
+    return _digest(numba.__version__ + "".join(_source(module) for module in sorted(found)))
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:20]
+
+
+class _FilePerSignature:
+    """Stands in for Numba's numbered files, which two compiling processes can mix up."""
+
+    def __init__(self, folder: Path, name: str, stamp: str) -> None:
+        self._folder, self._name, self._stamp = folder, name, stamp
+
+    def _path(self, key: object) -> Path:
+        return self._folder / f"{self._name}.{self._stamp}.{_digest(repr(key))}.nbc"
+
+    def load(self, key: object) -> object:
+        try:
+            return pickle.loads(self._path(key).read_bytes())
+        except (OSError, EOFError, pickle.UnpicklingError):
+            return None
+
+    def save(self, key: object, data: object) -> None:
+        temporary = self._folder / f"{self._name}.{uuid.uuid4().hex}.part"
+        with suppress(OSError):
+            self.flush()
+            temporary.write_bytes(dumps(data))
+            temporary.replace(self._path(key))
+        with suppress(OSError):
+            temporary.unlink()
+
+    def flush(self) -> None:
+        """Remove the code of other versions of the source."""
+        for path in self._folder.glob(f"{self._name}.*.nbc"):
+            if self._stamp not in path.name:
+                path.unlink(missing_ok=True)
+
+
+class _KernelCache(FunctionCache):  # type: ignore[misc]
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        source = Path(inspect.getfile(function))
+        name = f"{source.stem}.{function.__name__}.{self._impl.filename_base.rsplit('.', 1)[-1]}"
+        self._cache_file = _FilePerSignature(Path(os.fspath(self._cache_path)), name, _source_stamp(source))
+
+    def save_overload(self, signature: object, data: object) -> None:
+        with suppress(OSError):  # the folder went away, or the disk is full
+            super().save_overload(signature, data)

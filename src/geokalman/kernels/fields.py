@@ -1,0 +1,279 @@
+"""How kernels reach their arrays.
+
+A field is an array of shape (series, blocks, epochs, rows, columns), with any strides; an axis of length 1
+is broadcast. Kernels get one table of addresses and strides, so that they read inputs and write outputs in
+place, and so that layout and writability never cause another compilation. A job is one block of one series.
+The caller keeps the arrays alive and gets their shapes right: nothing here checks an index.
+"""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba.core import types
+from numba.extending import intrinsic, overload
+
+from geokalman._typing import Integers
+from geokalman.kernels.compiling import inlined
+from geokalman.kernels.symbols import Lanes, Symbol
+from geokalman.kernels.tracing import Matrix, effects, formula, same_kind, zeros
+
+Field: TypeAlias = Any
+"""An array or None outside a kernel. Inside: the strides of epoch, row and column, then each lane's address."""
+
+
+class Inputs(NamedTuple):
+    y: Field = None
+    transition: Field = None  # T and Q are tables, with one entry per distinct step
+    process_noise: Field = None
+    drift: Field = None  # B u
+    design: Field = None
+    noise: Field = None  # R
+    noise_scale: Field = None  # a factor on the standard deviations in R
+    displacement: Field = None  # the design without the noise states
+    movable: Field = None  # per channel, 1 for the states that may jump when the gate follows a movement
+
+
+class Outputs(NamedTuple):
+    state: Field = None
+    std: Field = None
+    covariance: Field = None
+    displacement: Field = None
+    displacement_std: Field = None
+    innovation: Field = None
+    innovation_std: Field = None
+    chi_square: Field = None
+    flags: Field = None  # bytes
+    score: Field = None  # the smoother's r before each observation
+    information: Field = None  # the diagonal of its N
+
+
+class Carry(NamedTuple):
+    """The filter after the last epoch that it saw, and the smoother at the epoch where it stopped."""
+
+    state: Field = None
+    covariance: Field = None
+    memory: Field = None  # of the gate and the adaptation
+    sums: Field = None  # of the likelihood
+    r: Field = None
+    N: Field = None
+    smoothed: Field = None
+
+
+class Start(NamedTuple):
+    """The start-up filter after the last epoch that it saw."""
+
+    mean: Field = None
+    covariance: Field = None
+    equations: Field = None
+    variances: Field = None
+    ceilings: Field = None  # the variances above which a wide prior is still too wide to collapse
+    reach: Field = None  # the largest size that each dependence on the unknowns has had
+    memory: Field = None
+    sums: Field = None
+
+
+class Tape(NamedTuple):
+    """What the filter leaves for the smoother. It is work space: its first axis is the lane."""
+
+    state: Field = None
+    covariance: Field = None
+    gain: Field = None
+    weight: Field = None  # the inverse of D over the channels that were used
+    weighted: Field = None  # that inverse times the innovation
+    process_noise: Field = None  # as the gate or the adaptation changed it
+    equations: Field = None  # start-up only
+    variances: Field = None
+
+
+class StartTape(Tape):
+    """The start-up filter's tape."""
+
+
+class CommonTape(Tape):
+    """The tape of one series, whose covariances and gains hold for all."""
+
+
+_GROUPS = (Inputs, Outputs, Carry, Start, Tape, StartTape, CommonTape)
+_FIRST_ROW = {group: sum(len(g._fields) for g in _GROUPS[:index]) for index, group in enumerate(_GROUPS)}
+
+
+def empty_table() -> Integers:
+    return np.zeros((sum(len(group._fields) for group in _GROUPS), 6), dtype=np.int64)
+
+
+def enter(table: Integers, *groups: Any) -> Integers:
+    """Write the address and the five strides of each array into the table."""
+    for group in groups:
+        for row, array in enumerate(group, _FIRST_ROW[type(group)]):
+            if array is not None:
+                strides = [
+                    stride * (size > 1) for stride, size in zip(array.strides, array.shape, strict=True)
+                ]
+                table[row] = (array.ctypes.data, *strides)
+    return table
+
+
+def _open(context: Any, layout: Any, table: Any, jobs: Any, group: Any) -> Any:
+    """Open a group of fields for `jobs`, which has one row (series, block, lane of the tape) per lane."""
+    kind = group.instance_class
+    addresses = 1 if issubclass(kind, Tape) else layout.layout.width  # a tape's lanes lie side by side
+    field = types.UniTuple(types.int64, 3 + addresses)
+    result = types.NamedUniTuple(field, len(kind._fields), kind)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def reader(position: int, columns: int) -> Any:
+            data = context.make_array(signature.args[position])(context, builder, values[position]).data
+            return lambda row, column: builder.load(
+                builder.gep(data, [ir.IntType(64)(row * columns + column)])
+            )
+
+        entry, job = reader(1, 6), reader(2, 3)
+        fields = []
+        for row in range(_FIRST_ROW[kind], _FIRST_ROW[kind] + len(kind._fields)):
+            members = [entry(row, axis) for axis in (3, 4, 5)]
+            for lane in range(addresses):
+                first = job(lane, 2 if issubclass(kind, Tape) else 0)
+                offset = builder.add(
+                    builder.mul(first, entry(row, 1)), builder.mul(job(lane, 1), entry(row, 2))
+                )
+                members.append(builder.add(entry(row, 0), offset))
+            fields.append(context.make_tuple(builder, field, members))
+        return context.make_tuple(builder, result, fields)
+
+    return result(layout, table, jobs, group), generate
+
+
+open_fields = intrinsic(_open)
+
+
+@inlined
+def given(field: Field) -> bool:
+    return bool(field[3] != 0)
+
+
+@inlined
+def varies(field: Field) -> bool:
+    return bool(field[0] != 0)
+
+
+def _pointers(builder: Any, kind: Any, k: Any, i: Any, j: Any, field: tuple[Any, ...]) -> list[Any]:
+    offset = ir.IntType(64)(0)
+    for index, stride in zip((k, i, j), field, strict=False):
+        offset = builder.add(
+            offset, builder.mul(stride, stride.type(index) if isinstance(index, int) else index)
+        )
+    starts = [builder.inttoptr(address, ir.IntType(8).as_pointer()) for address in field[3:]]
+    return [builder.bitcast(builder.gep(start, [offset]), kind.as_pointer()) for start in starts]
+
+
+def _emit_peek(lanes: Lanes, k: Any, i: Any, j: Any, *field: Any) -> Any:
+    if len(field) == 4:
+        return lanes.builder.load(_pointers(lanes.builder, lanes.double, k, i, j, field)[0], align=8)
+    return lanes.pack(
+        [lanes.builder.load(p) for p in _pointers(lanes.builder, ir.DoubleType(), k, i, j, field)]
+    )
+
+
+def _emit_peek_common(lanes: Lanes, k: Any, i: Any, j: Any, *field: Any) -> Any:
+    return lanes.pack([_emit_peek(Lanes(lanes.builder, 1), k, i, j, *field)] * lanes.width)
+
+
+def _emit_peek_byte(lanes: Lanes, k: Any, i: Any, j: Any, *field: Any) -> Any:
+    pointers = _pointers(lanes.builder, ir.IntType(8), k, i, j, field)
+    return lanes.builder.uitofp(lanes.pack([lanes.builder.load(p) for p in pointers]), lanes.double)
+
+
+def _emit_poke(lanes: Lanes, value: Any, k: Any, i: Any, j: Any, *field: Any) -> None:
+    if len(field) == 4:
+        lanes.builder.store(value, _pointers(lanes.builder, value.type, k, i, j, field)[0], align=1)
+        return
+    for lane, pointer in enumerate(_pointers(lanes.builder, value.type.element, k, i, j, field)):
+        lanes.builder.store(lanes.lane(value, lane), pointer)
+
+
+def _emit_poke_byte(lanes: Lanes, value: Any, *place: Any) -> None:
+    _emit_poke(lanes, lanes.builder.fptoui(value, lanes.vector(ir.IntType(8))), *place)
+
+
+def _reader(emit: Any) -> Any:
+    def traced(field: Field, k: int, i: int, j: int) -> Any:
+        return Symbol(emit, k, i, j, *field)
+
+    def typed(context: Any, field: Any, k: Any, i: Any, j: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return emit(
+                Lanes(builder, 1), *values[1:], *(builder.extract_value(values[0], n) for n in range(4))
+            )
+
+        return types.float64(field, *[types.int64] * 3), generate
+
+    unsized = intrinsic(typed)
+    overload(traced)(lambda field, k, i, j: lambda field, k, i, j: unsized(field, k, i, j))
+    return traced
+
+
+def _writer(emit: Any) -> Any:
+    def traced(field: Field, k: int, i: int, j: int, value: Any) -> None:
+        effects.append(Symbol(emit, value, k, i, j, *field))
+
+    def typed(context: Any, field: Any, k: Any, i: Any, j: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            members = (builder.extract_value(values[0], n) for n in range(4))
+            emit(Lanes(builder, 1), values[4], *values[1:4], *members)
+            return context.get_dummy_value()
+
+        return types.none(field, *[types.int64] * 3, types.float64), generate
+
+    unsized = intrinsic(typed)
+    overload(traced)(
+        lambda field, k, i, j, value: lambda field, k, i, j, value: unsized(field, k, i, j, value)
+    )
+    return traced
+
+
+peek, _peek_common, peek_byte = map(_reader, (_emit_peek, _emit_peek_common, _emit_peek_byte))
+poke, poke_byte = map(_writer, (_emit_poke, _emit_poke_byte))
+
+
+@formula
+def load(field: Field, k: int, like: Matrix) -> Matrix:
+    matrix = same_kind(like)
+    for i in range(like.shape[0]):
+        for j in range(like.shape[1]):
+            matrix[i, j] = peek(field, k, i, j)
+    return matrix
+
+
+@formula
+def load_common(field: Field, k: int, like: Matrix) -> Matrix:
+    """Load one matrix into every lane."""
+    matrix = same_kind(like)
+    for i in range(like.shape[0]):
+        for j in range(like.shape[1]):
+            matrix[i, j] = _peek_common(field, k, i, j)
+    return matrix
+
+
+@formula
+def load_lower(field: Field, k: int, like: Matrix) -> Matrix:
+    """Load a symmetric matrix from its lower triangle."""
+    matrix = zeros(like.shape[0], like.shape[0])
+    for i in range(like.shape[0]):
+        for j in range(i + 1):
+            matrix[i, j] = matrix[j, i] = peek(field, k, i, j)
+    return matrix
+
+
+@formula
+def store(field: Field, k: int, matrix: Matrix) -> None:
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            poke(field, k, i, j, matrix[i, j])
+
+
+@formula
+def store_lower(field: Field, k: int, matrix: Matrix) -> None:
+    for i in range(matrix.shape[0]):
+        for j in range(i + 1):
+            poke(field, k, i, j, matrix[i, j])

@@ -1,0 +1,156 @@
+"""The Kalman filter: one loop for every form, size and number of lanes."""
+
+from geokalman._typing import Integers
+from geokalman.kernels.algebra import (
+    blank,
+    column,
+    diagonal,
+    inverse,
+    minus_product,
+    plus_diagonal,
+    plus_product,
+    roots,
+    sandwich_diagonal,
+    solve,
+    times,
+)
+from geokalman.kernels.compiling import kernel
+from geokalman.kernels.epoch import (
+    any_missing,
+    blank_model,
+    load_noise,
+    only,
+    predict_state,
+    presence,
+    step_after,
+    tally,
+    write_estimate,
+)
+from geokalman.kernels.fields import (
+    Carry,
+    Inputs,
+    Outputs,
+    Tape,
+    given,
+    load,
+    load_lower,
+    open_fields,
+    store,
+    store_lower,
+    varies,
+)
+from geokalman.kernels.forms import carried, correct, covariance_of, predict
+from geokalman.kernels.layout import Layout
+from geokalman.kernels.screening import (
+    Rules,
+    adapted_noise,
+    adapted_process_noise,
+    any_positive,
+    blank_memory,
+    jump_variances,
+    screen,
+)
+from geokalman.kernels.symbols import anywhere, negation
+from geokalman.kernels.tracing import Matrix, formula
+
+_STEADY = 1e-15  # the relative change of P over an epoch that is rounding and no more
+_STEADY_TEST_EVERY = 16
+
+
+@formula
+def _differs(P: Matrix, before: Matrix) -> bool:
+    differs = False
+    for i in range(P.shape[0]):
+        for j in range(i + 1):
+            change = P[i, j] - before[i, j]
+            differs = differs | negation(change * change <= _STEADY * _STEADY * P[i, i] * P[j, j])
+    return anywhere(differs)  # type: ignore[no-any-return]
+
+
+@kernel
+def forward(
+    layout: Layout,
+    table: Integers,
+    jobs: Integers,
+    steps: Integers,
+    n: int,
+    m: int,
+    start: int,
+    stop: int,
+    rules: Rules | None,
+) -> None:
+    """Filter the epochs from `start` to `stop`, going on from the carry.
+
+    With a tape, record it for the smoother; without, write the filtered estimates. Once the covariance has
+    stopped changing, the gain is reused until a gap or a change of the model.
+    """
+    inputs, outputs = open_fields(layout, table, jobs, Inputs), open_fields(layout, table, jobs, Outputs)
+    carry, tape = open_fields(layout, table, jobs, Carry), open_fields(layout, table, jobs, Tape)
+    T, A, sums = blank_model(layout, n, m)
+    x, P = load(carry.state, 0, column(T)), load_lower(carry.covariance, 0, T)
+    sums, memory = load(carry.sums, 0, sums), load(carry.memory, 0, blank_memory(A))
+    A, R = load(inputs.design, start, A), load_noise(inputs, start, A)
+    C, Q, step = carried(layout, P), blank(T, T), -1
+    K, W, weights, variances = blank(T, A), blank(A, A), column(A), column(A)
+    changing = varies(inputs.design) or varies(inputs.noise) or given(inputs.noise_scale)
+    steady = False
+    if start > 0 and given(tape.state):
+        store(tape.state, start - 1, x)
+        store_lower(tape.covariance, start - 1, P)
+
+    for k in range(start, stop):
+        y = load(inputs.y, k, column(A))
+        used = presence(y)
+        if k > 0:
+            if step_after(steps, k - 1) != step:
+                step, steady = step_after(steps, k - 1), False
+                T, Q = load(inputs.transition, step, T), load_lower(inputs.process_noise, step, T)
+            x = predict_state(inputs, k - 1, T, x)
+        if changing:
+            A, R = load(inputs.design, k, A), load_noise(inputs, k, A)
+        d = minus_product(y, A, x)
+
+        if not steady or any_missing(y):
+            before, noise, process_noise = C, R, Q
+            if rules is not None:
+                noise, process_noise = adapted_noise(R, memory), adapted_process_noise(Q, memory)
+            if k > 0:
+                C = predict(layout, C, T, process_noise)
+            P = covariance_of(layout, C)
+            variances = sandwich_diagonal(A, P, noise)
+            if rules is not None:
+                used, extra_noise, jumps, memory = screen(rules, memory, d, variances, outputs.flags, k)
+                noise = plus_diagonal(noise, extra_noise)
+                if any_positive(jumps):
+                    extra = jump_variances(jumps, A, load(inputs.movable, 0, blank(A, T)), diagonal(P))
+                    C = carried(layout, plus_diagonal(P, extra))
+                    process_noise = plus_diagonal(process_noise, extra)
+                if given(tape.process_noise):
+                    store_lower(tape.process_noise, k, process_noise)
+            C, K, W, weights = correct(layout, C, A, noise, used)
+            steady = False
+            if rules is None and k % _STEADY_TEST_EVERY == 1 and not changing and not any_missing(y):
+                steady = not _differs(covariance_of(layout, C), covariance_of(layout, before))
+
+        if given(outputs.innovation):
+            store(outputs.innovation, k, d)
+        if given(outputs.innovation_std):
+            store(outputs.innovation_std, k, roots(variances))
+        d = only(used, d)
+        x = plus_product(x, K, d)
+        sums, chi_square = tally(sums, times(W, d), weights, used)
+        if given(outputs.chi_square):
+            store(outputs.chi_square, k, chi_square)
+        if given(tape.state):
+            store(tape.state, k, x)
+            store_lower(tape.covariance, k, covariance_of(layout, C))
+            store(tape.gain, k, K)
+            store_lower(tape.weight, k, inverse(W, weights))
+            store(tape.weighted, k, solve(W, weights, d))
+        elif given(outputs.state):
+            write_estimate(inputs, outputs, k, A, x, covariance_of(layout, C))
+
+    store(carry.state, 0, x)
+    store(carry.covariance, 0, covariance_of(layout, C))
+    store(carry.sums, 0, sums)
+    store(carry.memory, 0, memory)

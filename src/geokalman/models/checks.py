@@ -1,0 +1,76 @@
+"""Turning what a caller passed into checked float64 arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from geokalman._typing import Floats
+from geokalman.errors import InputError
+
+_ROUNDING = 1e-10  # of a correlation
+
+
+def as_floats(value: Any, name: str) -> Floats:
+    """An aligned float64 array, copied only if need be. Masked and null entries become NaN."""
+    try:
+        if isinstance(value, np.ma.MaskedArray):
+            return as_floats(np.where(np.ma.getmaskarray(value), np.nan, as_floats(value.data, name)), name)
+        array = np.asarray(value)
+        if array.dtype == object and type(value).__module__.startswith("pandas"):
+            array = value.to_numpy(dtype=np.float64, na_value=np.nan)
+        if array.dtype.kind not in "fiubO":
+            raise TypeError(f"it holds {array.dtype}")
+        return np.require(array, np.float64, "A")
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of real numbers ({error}).") from None
+
+
+def position(mask: Any) -> str:
+    """Where the first true entry is, for a message."""
+    index = [int(i) for i in np.argwhere(mask)[0]]
+    return f" at index {index[0] if len(index) == 1 else tuple(index)}" if index else ""
+
+
+def as_finite(value: Any, name: str) -> Floats:
+    array = as_floats(value, name)
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} has an infinite or NaN value{position(~np.isfinite(array))}.")
+    return array
+
+
+def frozen_copy(array: Floats) -> Floats:
+    """A read-only copy, in which an axis that was only broadcast stays so."""
+    own = array[tuple(slice(None) if stride else slice(1) for stride in array.strides)]
+    return np.broadcast_to(np.array(own), array.shape)
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_covariance(matrices: Floats, name: str) -> None:
+    """Refuse what is not symmetric and positive semi-definite. Correlations decide, so units do not."""
+    variances = np.diagonal(matrices, axis1=-2, axis2=-1)
+    if (variances < 0).any():
+        raise InputError(
+            f"{name} is not positive semi-definite: a variance is negative{position(variances < 0)}."
+        )
+    if matrices.shape[-1] == 1:
+        return
+    std = np.sqrt(variances)
+    scale = std[..., :, None] * std[..., None, :]
+    asymmetric = np.abs(matrices - np.swapaxes(matrices, -1, -2)) > _ROUNDING * scale
+    if asymmetric.any():
+        raise InputError(f"{name} is not symmetric{position(asymmetric)}.")
+    indefinite = (np.abs(matrices) > (1 + _ROUNDING) * scale).any(axis=(-1, -2))
+    if matrices.shape[-1] > 2 and not indefinite.any():
+        indefinite = np.linalg.eigvalsh(matrices / np.where(scale > 0, scale, 1))[..., 0] < -_ROUNDING
+    if indefinite.any():
+        raise InputError(
+            f"{name} is not positive semi-definite{position(indefinite)}: "
+            "its covariances are too large for its variances."
+        )
