@@ -19,6 +19,7 @@ from geokalman.kernels.fields import (
     CommonTape,
     Inputs,
     Outputs,
+    Stage,
     Start,
     StartTape,
     Tape,
@@ -29,7 +30,9 @@ from geokalman.kernels.forward import forward
 from geokalman.kernels.layout import LANES, UNSIZED, Layout
 from geokalman.kernels.means import move_means
 from geokalman.kernels.screening import Rules
+from geokalman.kernels.staging import STAGED_EPOCHS
 from geokalman.kernels.startup import start_backward, start_forward
+from geokalman.kernels.tape import record_length
 from geokalman.models.system import System, by_block
 
 Item = TypeVar("Item")
@@ -115,18 +118,12 @@ def _movable(system: System) -> Floats:
     return np.asarray(chosen, dtype=np.float64)[None, :, None]
 
 
-def _tape(kind: type[Tape], lanes: int, epochs: int, shapes: dict[str, tuple[int, int]]) -> Tape:
-    """One buffer, epoch after epoch, with the lanes of each number side by side on a cache line."""
-    numbers = sum(rows * columns for rows, columns in shapes.values())
-    raw = np.empty(epochs * numbers * lanes + 8)
+def _work_space(lanes: int, epochs: int, rows: int, columns: int = 1) -> Floats:
+    """A field in which the lanes of each number lie side by side, on one cache line."""
+    size = epochs * rows * columns * lanes
+    raw = np.empty(size + 8)
     aligned = -raw.ctypes.data % 64 // 8
-    buffer = raw[aligned : aligned + epochs * numbers * lanes].reshape(epochs, numbers, lanes)
-    arrays, at = {}, 0
-    for name, (rows, columns) in shapes.items():
-        part = buffer[:, at : at + rows * columns].reshape(epochs, rows, columns, lanes)
-        arrays[name] = part.transpose(3, 0, 1, 2)[:, None]
-        at += rows * columns
-    return kind(**arrays)
+    return raw[aligned : aligned + size].reshape(1, epochs, rows, columns, lanes).transpose(4, 0, 1, 2, 3)
 
 
 class Run:
@@ -163,6 +160,7 @@ class Run:
         self.outputs = outputs
         self.table = enter(empty_table(), self.inputs, outputs, self.carry, self.start or Start())
         self.sizes = (system.steps, system.states, system.channels)
+        self.record = record_length(system.states, system.channels)
         self.lag = None if request.lag is None else min(request.lag, self.epochs)
         self.whole = self.lag is not None and self.lag >= self.epochs - 1
         work = self.series * system.blocks * self.epochs
@@ -186,20 +184,20 @@ class Run:
             return _layout(form)
         return _layout(form, self.system.states, self.system.channels, width, *self.patterns)
 
-    def _tape_shapes(self, unknowns: int | None = None) -> dict[str, tuple[int, int]]:
-        n, m, columns = self.system.states, self.system.channels, 1 + (unknowns or 0)
-        shapes = {
-            "state": (n, columns),
-            "covariance": (n, n),
-            "gain": (n, m),
-            "weight": (m, m),
-            "weighted": (m, columns),
-        }
-        if unknowns is not None or self.request.rules is not None:
-            shapes["process_noise"] = (n, n)
-        if unknowns is not None:
-            shapes |= {"equations": (unknowns, columns), "variances": (unknowns, 1)}
-        return shapes
+    def _tape(self, width: int, numbers: int) -> Tape:
+        n = self.system.states
+        noise = None if self.request.rules is None else _work_space(width, self.epochs, n, n)
+        return Tape(_work_space(width, self.epochs, numbers), noise)
+
+    def _start_tape(self, width: int) -> StartTape:
+        """It has room for the whole series, but as a rule only its first page is touched."""
+        n, m, d = self.system.states, self.system.channels, self.unknowns
+        shapes = [(n, d + 1), (n, n), (n, m), (m, m), (m, d + 1), (n, n), (d, d + 1), (d, 1)]
+        ends = np.cumsum([rows * columns for rows, columns in shapes])
+        parts = np.split(_work_space(width, self.epochs, int(ends[-1]))[..., 0], ends[:-1], axis=-1)
+        return StartTape(
+            *(part.reshape(*part.shape[:-1], *shape) for part, shape in zip(parts, shapes, strict=True))
+        )
 
     def _width(self, jobs: int) -> int:
         if not self.sized or (jobs == 1 and not self.request.always_lanes):
@@ -207,17 +205,19 @@ class Run:
         if self.lag is None:
             return LANES
         width = LANES // 2 if jobs <= LANES // 2 else LANES
-        numbers = sum(rows * columns for rows, columns in self._tape_shapes().values())
-        return width if 8 * width * numbers * self.epochs <= _LARGEST_LANE_TAPE else 1
+        return width if 8 * width * self.record * self.epochs <= _LARGEST_LANE_TAPE else 1
 
-    def _workspace(self, width: int, shapes: dict[str, tuple[int, int]]) -> tuple[Integers, list[Tape]]:
-        """A thread's own table, and the tapes that must outlive it."""
-        tapes = []
+    def _prepare_thread(self, width: int, record: int) -> tuple[Integers, list[Any]]:
+        """A thread's own table, and the work space that must outlive it."""
+        space: list[Any] = []
         if self.lag is not None:
-            tapes.append(_tape(Tape, width, self.epochs, shapes))
+            space.append(self._tape(width, record))
             if self.start is not None:
-                tapes.append(_tape(StartTape, width, self.epochs, self._tape_shapes(self.unknowns)))
-        return enter(self.table.copy(), *tapes), tapes
+                space.append(self._start_tape(width))
+        if width > 1 and self.outputs.state is not None:
+            n, m = self.system.states, self.system.channels
+            space.append(Stage(*(_work_space(width, STAGED_EPOCHS, size) for size in (n, n, m, m, m, m))))
+        return enter(self.table.copy(), *space), space
 
     @staticmethod
     def _groups(series: Integers, blocks: Integers, width: int) -> list[Integers]:
@@ -291,7 +291,9 @@ class Run:
             self._main(table, jobs, width, starts[0])
         else:
             for lane, start in enumerate(starts):
-                self._main(table, jobs[lane, None], 1, start)
+                self._main(
+                    table, jobs[lane, None] * np.array([1, 1, 0]), 1, start
+                )  # each in turn has the whole tape
         for lane, start in enumerate(starts if self.lag is not None else ()):
             self._smooth_start_up(table, jobs[lane, None], start)
         return starts
@@ -302,7 +304,7 @@ class Run:
         width = self._width(count)
 
         def work(groups: Iterator[Integers]) -> None:
-            table, _tapes = self._workspace(width, self._tape_shapes())
+            table, _space = self._prepare_thread(width, self.record)
             for jobs in groups:
                 self._group(table, jobs, width)
 
@@ -317,9 +319,9 @@ class Run:
 
     def _follow_first_series(self, block: int) -> None:
         leader = np.array([[0, block, 0]], dtype=np.int64)
-        table, tapes = self._workspace(1, self._tape_shapes())
+        table, tapes = self._prepare_thread(1, self.record)
         if self.lag is None:  # the filter keeps no tape, so a second pass records one
-            tapes = [_tape(Tape, 1, self.epochs, self._tape_shapes())]
+            tapes = [self._tape(1, self.record)]
         before = [array[0, block].copy() for array in self.carry]
         start = self._start_up(table, leader)[0]
         collapsed = [array[0, block].copy() for array in self.carry] if self.start is not None else before
@@ -330,11 +332,11 @@ class Run:
             for array, saved in zip(self.carry, collapsed, strict=True):
                 array[0, block] = saved
             self._main(enter(table, tapes[0]), leader, 1, start)
-        common, (_, n, m) = CommonTape(*tapes[0]), self.sizes
+        common, (_, n, m) = CommonTape(tapes[0].records), self.sizes
         width = LANES if self.sized else 1
 
         def work(groups: Iterator[Integers]) -> None:
-            table, _tapes = self._workspace(width, {"state": (n, 1), "weighted": (m, 1)})
+            table, _space = self._prepare_thread(width, n + m)
             enter(table, common)
             for jobs in groups:
                 self._start_up(table, jobs)

@@ -179,7 +179,7 @@ def decompose(D: Matrix, used: Matrix) -> tuple[Matrix, Matrix, Matrix]:
         for k in range(j):
             scaled[k, 0] = L[j, k] * pivots[k, 0]
             pivot -= L[j, k] * scaled[k, 0]
-        regular = (used[j, 0] > 0.0) & (pivot > PIVOT_TOLERANCE * D[j, j])
+        regular = (used[j, 0] > 0.0) & (pivot > (PIVOT_TOLERANCE * D[j, j] if j else 0.0))
         L[j, j], pivots[j, 0], weights[j, 0] = (
             1.0,
             where(regular, pivot, 0.0),

@@ -32,6 +32,7 @@ from geokalman.kernels.fields import (
     Carry,
     Inputs,
     Outputs,
+    Stage,
     Tape,
     given,
     load,
@@ -42,7 +43,9 @@ from geokalman.kernels.fields import (
 )
 from geokalman.kernels.forms import joseph
 from geokalman.kernels.layout import Layout
+from geokalman.kernels.staging import drain_down_to, fills_stage, slot
 from geokalman.kernels.symbols import anywhere, smaller, where
+from geokalman.kernels.tape import recall_covariances, recall_means
 from geokalman.kernels.tracing import Matrix, formula
 
 _CANCELLATION = 1e-5  # a smoothed variance this far below the filtered one has lost five digits
@@ -128,11 +131,19 @@ def rts_covariance(difference: Matrix, P: Matrix, T: Matrix, Q: Matrix, followin
 
 
 @inlined
-def noise_after(inputs: Inputs, tape: Tape, steps: Integers, k: int, T: Matrix) -> Matrix:
+def _noise_after(inputs: Inputs, tape: Tape, steps: Integers, k: int, T: Matrix) -> Matrix:
     """The process noise that the filter used from epoch k to k + 1."""
     if given(tape.process_noise):
         return load_lower(tape.process_noise, k + 1, T)
     return load_lower(inputs.process_noise, step_after(steps, k), T)
+
+
+@inlined
+def _drain(stage: Stage, outputs: Outputs, last: int, k: int) -> None:
+    drain_down_to(stage.state, outputs.state, last, k)
+    drain_down_to(stage.std, outputs.std, last, k)
+    drain_down_to(stage.displacement, outputs.displacement, last, k)
+    drain_down_to(stage.displacement_std, outputs.displacement_std, last, k)
 
 
 @kernel
@@ -155,10 +166,11 @@ def backward(
     """
     inputs, outputs = open_fields(layout, table, jobs, Inputs), open_fields(layout, table, jobs, Outputs)
     carry, tape = open_fields(layout, table, jobs, Carry), open_fields(layout, table, jobs, Tape)
+    stage = open_fields(layout, table, jobs, Stage)
     T, A, _ = blank_model(layout, n, m)
     A, step = load(inputs.design, last, A), -1
     whole = given(outputs.covariance) or given(outputs.displacement_std)
-    r, N, P, smoothed = load(carry.r, 0, column(T)), load_lower(carry.N, 0, T), blank(T, T), blank(T, T)
+    r, N, smoothed = load(carry.r, 0, column(T)), load_lower(carry.N, 0, T), blank(T, T)
 
     # One sweep serves the last epochs; with a lag, each earlier epoch has a sweep of its own.
     for end in range(last, min(first + lag, last) - 1, -1):
@@ -167,39 +179,41 @@ def backward(
             r, N = column(T), blank(T, T)
         r_following, N_following = r, N
         for k in range(end, low - 1, -1):
-            wanted = end == last or k == low
-            if wanted or careful is not None:
-                P = load_lower(tape.covariance, k, T)
+            x, weighted = recall_means(tape.records, k, A)
+            P, K, weight = recall_covariances(tape.records, k, A)
+            if careful is not None:
+                following, smoothed = smoothed, smoothed_covariance(P, N)
+                if k < end and cancelled(diagonal(smoothed), P):
+                    smoothed = rts_covariance(
+                        smoothed, P, T, _noise_after(inputs, tape, steps, k, T), following
+                    )
+            if end == last or k == low:
+                at = slot(layout, k)
                 if careful is None:
                     variances = smoothed_variances(P, N)
                     if cancelled(variances, P):
-                        if first + lag < last:
-                            return last  # start all the sweeps again
+                        if k == last or first + lag < last:
+                            return last  # start again
+                        _drain(stage, outputs, last, k + 1)
                         store(carry.r, 0, r_following)
                         store(carry.N, 0, N_following)
-                        return min(k + 1, last)
+                        return k + 1
                     if whole:
-                        write_covariance(inputs, outputs, k, A, smoothed_covariance(P, N))
+                        write_covariance(inputs, outputs, stage, at, k, A, smoothed_covariance(P, N))
                 else:
-                    following, smoothed = smoothed, smoothed_covariance(P, N)
-                    if k < end and cancelled(diagonal(smoothed), P):
-                        Q = noise_after(inputs, tape, steps, k, T)
-                        smoothed = rts_covariance(smoothed, P, T, Q, following)
                     variances = diagonal(smoothed)
-                    if wanted:
-                        write_covariance(inputs, outputs, k, A, smoothed)
-                if wanted:
-                    write_state(inputs, outputs, k, A, plus_product(load(tape.state, k, r), P, r))
-                    store(outputs.std, k, roots(variances))
+                    write_covariance(inputs, outputs, stage, at, k, A, smoothed)
+                write_state(inputs, stage, at, k, A, plus_product(x, P, r))
+                store(stage.std, at, roots(variances))
+                if fills_stage(layout, k - 1) or k == first:
+                    _drain(stage, outputs, last, k)
             if k == low:
                 break
 
             r_following, N_following = r, N
             if varies(inputs.design):
                 A = load(inputs.design, k, A)
-            K = load(tape.gain, k, blank(T, A))
-            r = take_in(r, K, A, load(tape.weighted, k, column(A)))
-            N = take_in_information(N, K, A, load_lower(tape.weight, k, A))
+            r, N = take_in(r, K, A, weighted), take_in_information(N, K, A, weight)
             if given(outputs.score):
                 store(outputs.score, k, r)
                 store(outputs.information, k, diagonal(N))
@@ -210,5 +224,7 @@ def backward(
 
     store(carry.r, 0, r)
     store(carry.N, 0, N)
-    store(carry.smoothed, 0, smoothed_covariance(P, N) if careful is None else smoothed)
+    if careful is None:
+        smoothed = smoothed_covariance(recall_covariances(tape.records, first, A)[0], N)
+    store(carry.smoothed, 0, smoothed)
     return -1

@@ -8,14 +8,13 @@ from geokalman.kernels.algebra import (
     blank,
     column,
     copy,
-    diagonal,
     plus,
     roots,
     sandwich_diagonal,
     times,
 )
 from geokalman.kernels.compiling import inlined
-from geokalman.kernels.fields import Inputs, Outputs, given, load, load_lower, store
+from geokalman.kernels.fields import Inputs, Outputs, Stage, given, load, load_lower, store
 from geokalman.kernels.layout import Layout
 from geokalman.kernels.screening import rescaled
 from geokalman.kernels.symbols import anywhere, frexp, negation, where
@@ -101,24 +100,20 @@ def tally(sums: Matrix, whitened: Matrix, weights: Matrix, used: Matrix) -> tupl
 
 
 @inlined
-def write_state(inputs: Inputs, outputs: Outputs, k: int, A: Matrix, x: Matrix) -> None:
-    store(outputs.state, k, x)
-    if given(outputs.displacement):
-        store(outputs.displacement, k, times(load(inputs.displacement, k, copy(A)), x))
+def write_state(inputs: Inputs, stage: Stage, at: int, k: int, A: Matrix, x: Matrix) -> None:
+    """Write the means of epoch k to place `at` of the stage."""
+    store(stage.state, at, x)
+    if given(inputs.displacement):
+        store(stage.displacement, at, times(load(inputs.displacement, k, copy(A)), x))
 
 
 @inlined
-def write_covariance(inputs: Inputs, outputs: Outputs, k: int, A: Matrix, P: Matrix) -> None:
+def write_covariance(
+    inputs: Inputs, outputs: Outputs, stage: Stage, at: int, k: int, A: Matrix, P: Matrix
+) -> None:
     """Write the outputs that need the whole covariance."""
     if given(outputs.covariance):
         store(outputs.covariance, k, P)
-    if given(outputs.displacement_std):
+    if given(inputs.displacement):
         design = load(inputs.displacement, k, copy(A))
-        store(outputs.displacement_std, k, roots(sandwich_diagonal(design, P, blank(A, A))))
-
-
-@inlined
-def write_estimate(inputs: Inputs, outputs: Outputs, k: int, A: Matrix, x: Matrix, P: Matrix) -> None:
-    write_state(inputs, outputs, k, A, x)
-    store(outputs.std, k, roots(diagonal(P)))
-    write_covariance(inputs, outputs, k, A, P)
+        store(stage.displacement_std, at, roots(sandwich_diagonal(design, P, blank(A, A))))

@@ -37,11 +37,11 @@ class Inputs(NamedTuple):
 class Outputs(NamedTuple):
     state: Field = None
     std: Field = None
-    covariance: Field = None
     displacement: Field = None
     displacement_std: Field = None
     innovation: Field = None
     innovation_std: Field = None
+    covariance: Field = None
     chi_square: Field = None
     flags: Field = None  # bytes
     score: Field = None  # the smoother's r before each observation
@@ -73,28 +73,48 @@ class Start(NamedTuple):
     sums: Field = None
 
 
+# The groups below are a thread's work space. Their first axis is the lane, and lanes lie side by side.
+
+
 class Tape(NamedTuple):
-    """What the filter leaves for the smoother. It is work space: its first axis is the lane."""
+    """What the filter leaves for the smoother."""
+
+    records: Field = None  # see `tape`
+    process_noise: Field = None  # as the gate or the adaptation changed it
+
+
+class CommonTape(NamedTuple):
+    """The records of one series, whose covariances and gains hold for all."""
+
+    records: Field = None
+
+
+class Stage(NamedTuple):
+    """The first six outputs, on their way out; see `staging`."""
+
+    state: Field = None
+    std: Field = None
+    displacement: Field = None
+    displacement_std: Field = None
+    innovation: Field = None
+    innovation_std: Field = None
+
+
+class StartTape(NamedTuple):
+    """What the start-up filter leaves for its smoother."""
 
     state: Field = None
     covariance: Field = None
     gain: Field = None
     weight: Field = None  # the inverse of D over the channels that were used
     weighted: Field = None  # that inverse times the innovation
-    process_noise: Field = None  # as the gate or the adaptation changed it
-    equations: Field = None  # start-up only
+    process_noise: Field = None
+    equations: Field = None
     variances: Field = None
 
 
-class StartTape(Tape):
-    """The start-up filter's tape."""
-
-
-class CommonTape(Tape):
-    """The tape of one series, whose covariances and gains hold for all."""
-
-
-_GROUPS = (Inputs, Outputs, Carry, Start, Tape, StartTape, CommonTape)
+_WORK_SPACE = (Tape, CommonTape, Stage, StartTape)
+_GROUPS = (Inputs, Outputs, Carry, Start, *_WORK_SPACE)
 _FIRST_ROW = {group: sum(len(g._fields) for g in _GROUPS[:index]) for index, group in enumerate(_GROUPS)}
 
 
@@ -116,8 +136,9 @@ def enter(table: Integers, *groups: Any) -> Integers:
 
 def _open(context: Any, layout: Any, table: Any, jobs: Any, group: Any) -> Any:
     """Open a group of fields for `jobs`, which has one row (series, block, lane of the tape) per lane."""
-    kind = group.instance_class
-    addresses = 1 if issubclass(kind, Tape) else layout.layout.width  # a tape's lanes lie side by side
+    kind, width = group.instance_class, layout.layout.width
+    source = Outputs if kind is Stage and width == 1 else kind
+    addresses = 1 if source in _WORK_SPACE else width
     field = types.UniTuple(types.int64, 3 + addresses)
     result = types.NamedUniTuple(field, len(kind._fields), kind)
 
@@ -130,10 +151,12 @@ def _open(context: Any, layout: Any, table: Any, jobs: Any, group: Any) -> Any:
 
         entry, job = reader(1, 6), reader(2, 3)
         fields = []
-        for row in range(_FIRST_ROW[kind], _FIRST_ROW[kind] + len(kind._fields)):
+        for row in range(_FIRST_ROW[source], _FIRST_ROW[source] + len(kind._fields)):
             members = [entry(row, axis) for axis in (3, 4, 5)]
+            if source in (Stage, CommonTape) or (source is Tape and row == _FIRST_ROW[Tape]):
+                members[1] = ir.IntType(64)(8 if source is CommonTape else 8 * width)  # constant offsets
             for lane in range(addresses):
-                first = job(lane, 2 if issubclass(kind, Tape) else 0)
+                first = job(lane, 2 if source in _WORK_SPACE else 0)
                 offset = builder.add(
                     builder.mul(first, entry(row, 1)), builder.mul(job(lane, 1), entry(row, 2))
                 )
@@ -232,7 +255,7 @@ def _writer(emit: Any) -> Any:
     return traced
 
 
-peek, _peek_common, peek_byte = map(_reader, (_emit_peek, _emit_peek_common, _emit_peek_byte))
+peek, peek_common, peek_byte = map(_reader, (_emit_peek, _emit_peek_common, _emit_peek_byte))
 poke, poke_byte = map(_writer, (_emit_poke, _emit_poke_byte))
 
 
@@ -242,16 +265,6 @@ def load(field: Field, k: int, like: Matrix) -> Matrix:
     for i in range(like.shape[0]):
         for j in range(like.shape[1]):
             matrix[i, j] = peek(field, k, i, j)
-    return matrix
-
-
-@formula
-def load_common(field: Field, k: int, like: Matrix) -> Matrix:
-    """Load one matrix into every lane."""
-    matrix = same_kind(like)
-    for i in range(like.shape[0]):
-        for j in range(like.shape[1]):
-            matrix[i, j] = _peek_common(field, k, i, j)
     return matrix
 
 

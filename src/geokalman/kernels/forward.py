@@ -24,12 +24,14 @@ from geokalman.kernels.epoch import (
     presence,
     step_after,
     tally,
-    write_estimate,
+    write_covariance,
+    write_state,
 )
 from geokalman.kernels.fields import (
     Carry,
     Inputs,
     Outputs,
+    Stage,
     Tape,
     given,
     load,
@@ -50,7 +52,9 @@ from geokalman.kernels.screening import (
     jump_variances,
     screen,
 )
+from geokalman.kernels.staging import drain_up_to, fills_stage, slot
 from geokalman.kernels.symbols import anywhere, negation
+from geokalman.kernels.tape import record_covariances, record_means
 from geokalman.kernels.tracing import Matrix, formula
 
 _STEADY = 1e-15  # the relative change of P over an epoch that is rounding and no more
@@ -86,6 +90,7 @@ def forward(
     """
     inputs, outputs = open_fields(layout, table, jobs, Inputs), open_fields(layout, table, jobs, Outputs)
     carry, tape = open_fields(layout, table, jobs, Carry), open_fields(layout, table, jobs, Tape)
+    stage = open_fields(layout, table, jobs, Stage)
     T, A, sums = blank_model(layout, n, m)
     x, P = load(carry.state, 0, column(T)), load_lower(carry.covariance, 0, T)
     sums, memory = load(carry.sums, 0, sums), load(carry.memory, 0, blank_memory(A))
@@ -94,9 +99,9 @@ def forward(
     K, W, weights, variances = blank(T, A), blank(A, A), column(A), column(A)
     changing = varies(inputs.design) or varies(inputs.noise) or given(inputs.noise_scale)
     steady = False
-    if start > 0 and given(tape.state):
-        store(tape.state, start - 1, x)
-        store_lower(tape.covariance, start - 1, P)
+    if start > 0 and given(tape.records):
+        record_means(tape.records, start - 1, x, column(A))
+        record_covariances(tape.records, start - 1, P, K, W)
 
     for k in range(start, stop):
         y = load(inputs.y, k, column(A))
@@ -132,23 +137,33 @@ def forward(
             if rules is None and k % _STEADY_TEST_EVERY == 1 and not changing and not any_missing(y):
                 steady = not _differs(covariance_of(layout, C), covariance_of(layout, before))
 
+        at = slot(layout, k)
         if given(outputs.innovation):
-            store(outputs.innovation, k, d)
-        if given(outputs.innovation_std):
-            store(outputs.innovation_std, k, roots(variances))
+            store(stage.innovation, at, d)
+            store(stage.innovation_std, at, roots(variances))
         d = only(used, d)
         x = plus_product(x, K, d)
         sums, chi_square = tally(sums, times(W, d), weights, used)
+        if not given(outputs.innovation):
+            continue  # only the likelihood is wanted
         if given(outputs.chi_square):
             store(outputs.chi_square, k, chi_square)
-        if given(tape.state):
-            store(tape.state, k, x)
-            store_lower(tape.covariance, k, covariance_of(layout, C))
-            store(tape.gain, k, K)
-            store_lower(tape.weight, k, inverse(W, weights))
-            store(tape.weighted, k, solve(W, weights, d))
-        elif given(outputs.state):
-            write_estimate(inputs, outputs, k, A, x, covariance_of(layout, C))
+        P = covariance_of(layout, C)
+        if given(tape.records):
+            record_means(tape.records, k, x, solve(W, weights, d))
+            record_covariances(tape.records, k, P, K, inverse(W, weights))
+        else:
+            write_state(inputs, stage, at, k, A, x)
+            store(stage.std, at, roots(diagonal(P)))
+            write_covariance(inputs, outputs, stage, at, k, A, P)
+        if fills_stage(layout, k) or k + 1 == stop:
+            drain_up_to(stage.innovation, outputs.innovation, start, k)
+            drain_up_to(stage.innovation_std, outputs.innovation_std, start, k)
+            if not given(tape.records):
+                drain_up_to(stage.state, outputs.state, start, k)
+                drain_up_to(stage.std, outputs.std, start, k)
+                drain_up_to(stage.displacement, outputs.displacement, start, k)
+                drain_up_to(stage.displacement_std, outputs.displacement_std, start, k)
 
     store(carry.state, 0, x)
     store(carry.covariance, 0, covariance_of(layout, C))

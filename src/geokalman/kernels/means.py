@@ -5,7 +5,7 @@ and these kernels move only the means of the others.
 """
 
 from geokalman._typing import Integers
-from geokalman.kernels.algebra import blank, column, copy, minus_product, mirror, plus_product, times
+from geokalman.kernels.algebra import column, copy, minus_product, plus_product, times
 from geokalman.kernels.backward import back_in_time, take_in
 from geokalman.kernels.compiling import kernel
 from geokalman.kernels.epoch import (
@@ -20,24 +20,20 @@ from geokalman.kernels.epoch import (
 from geokalman.kernels.fields import (
     Carry,
     CommonTape,
-    Field,
     Inputs,
     Outputs,
+    Stage,
     Tape,
     given,
     load,
-    load_common,
     open_fields,
     store,
     varies,
 )
 from geokalman.kernels.layout import Layout
+from geokalman.kernels.staging import drain_down_to, drain_up_to, fills_stage, slot
+from geokalman.kernels.tape import recall_common, recall_means, record_means
 from geokalman.kernels.tracing import Matrix, formula, zeros
-
-
-@formula
-def _load_common_lower(field: Field, k: int, like: Matrix) -> Matrix:
-    return mirror(load_common(field, k, blank(like, like)))
 
 
 @formula
@@ -64,7 +60,7 @@ def move_means(
     """Filter from `start` to `stop` and, with a tape, smooth back. Of the sums, only the squares grow."""
     inputs, outputs = open_fields(layout, table, jobs, Inputs), open_fields(layout, table, jobs, Outputs)
     carry, tape = open_fields(layout, table, jobs, Carry), open_fields(layout, table, jobs, Tape)
-    common = open_fields(layout, table, jobs, CommonTape)
+    common, stage = open_fields(layout, table, jobs, CommonTape), open_fields(layout, table, jobs, Stage)
     T, A, sums = blank_model(layout, n, m)
     x, sums = load(carry.state, 0, column(T)), load(carry.sums, 0, sums)
     A, step = load(inputs.design, start, A), -1
@@ -79,37 +75,43 @@ def move_means(
             A = load(inputs.design, k, A)
         y = load(inputs.y, k, column(A))
         d = minus_product(y, A, x)
-        store(outputs.innovation, k, d)
+        store(stage.innovation, slot(layout, k), d)
         d = only(presence(y), d)
-        x = plus_product(x, load_common(common.gain, k, blank(T, A)), d)
-        weighted = times(_load_common_lower(common.weight, k, A), d)
+        _, K, weight = recall_common(common.records, k, A)
+        x, weighted = plus_product(x, K, d), times(weight, d)
         sums, chi_square = _tally_squares(sums, d, weighted)
         if given(outputs.chi_square):
             store(outputs.chi_square, k, chi_square)
-        if given(tape.state):
-            store(tape.state, k, x)
-            store(tape.weighted, k, weighted)
+        if given(tape.records):
+            record_means(tape.records, k, x, weighted)
         else:
-            write_state(inputs, outputs, k, A, x)
+            write_state(inputs, stage, slot(layout, k), k, A, x)
+        if fills_stage(layout, k) or k + 1 == stop:
+            drain_up_to(stage.innovation, outputs.innovation, start, k)
+            if not given(tape.records):
+                drain_up_to(stage.state, outputs.state, start, k)
+                drain_up_to(stage.displacement, outputs.displacement, start, k)
     store(carry.state, 0, x)
     store(carry.sums, 0, sums)
-    if not given(tape.state):
+    if not given(tape.records):
         return
 
-    r = column(T)
-    last = stop - 1
+    r, last = column(T), stop - 1
     for end in range(last, min(start + lag, last) - 1, -1):
         r, low = column(T), max(start, end - lag)
         for k in range(end, low - 1, -1):
+            x, weighted = recall_means(tape.records, k, A)
+            P, K, _ = recall_common(common.records, k, A)
             if end == last or k == low:
-                P = _load_common_lower(common.covariance, k, T)
-                write_state(inputs, outputs, k, A, plus_product(load(tape.state, k, r), P, r))
+                write_state(inputs, stage, slot(layout, k), k, A, plus_product(x, P, r))
+                if fills_stage(layout, k - 1) or k == start:
+                    drain_down_to(stage.state, outputs.state, last, k)
+                    drain_down_to(stage.displacement, outputs.displacement, last, k)
             if k > 0 and (k > low or end == last):
                 if varies(inputs.design):
                     A = load(inputs.design, k, A)
-                r = take_in(r, load_common(common.gain, k, blank(T, A)), A, load(tape.weighted, k, column(A)))
                 if step_after(steps, k - 1) != step:
                     step = step_after(steps, k - 1)
                     T = load(inputs.transition, step, T)
-                r = back_in_time(T, r)
+                r = back_in_time(T, take_in(r, K, A, weighted))
     store(carry.r, 0, r)

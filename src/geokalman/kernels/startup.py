@@ -32,7 +32,6 @@ from geokalman.kernels.backward import (
     cancelled,
     information_back_in_time,
     more_accurate,
-    noise_after,
     rts_covariance,
     smoothed_covariance,
     take_in,
@@ -303,7 +302,7 @@ def start_backward(
             P, A = load(tape.covariance, k, T), load(inputs.design, k, A)
             following, smoothed = smoothed, smoothed_covariance(P, N)
             if k < end and cancelled(diagonal(smoothed), P):
-                smoothed = rts_covariance(smoothed, P, T, noise_after(inputs, tape, steps, k, T), following)
+                smoothed = rts_covariance(smoothed, P, T, load(tape.process_noise, k + 1, T), following)
             if k < stop and (end == last or k == low):
                 M = plus_product(load(tape.state, k, r), P, r)
                 x, loadings, _ = resolve(M, reach, equations, variances)
