@@ -19,15 +19,15 @@ def solution(request, tmp_path_factory):
     rng = np.random.default_rng(0)
     time = START + np.arange(request.param) * np.timedelta64(200, "ms")
     positions = np.array([47.5, 16.25, 250.0]) + rng.normal(size=(len(time), 3)) * [3e-8, 4e-8, 8e-3]
+    others = rng.uniform(
+        [0.002] * 3 + [-0.005] * 3 + [0, 3], [0.02] * 3 + [0.005] * 3 + [2, 30], (len(time), 8)
+    )
+    row = "{} {:14.9f} {:14.9f} {:10.4f}   1  19" + " {:8.4f}" * 6 + " {:6.2f} {:6.1f}\n"
     path = tmp_path_factory.mktemp("reading") / "rover.pos"
     with path.open("w") as file:
         file.write(HEADER)
-        for stamp, (latitude, longitude, height) in zip(time.astype(str), positions.tolist(), strict=True):
-            file.write(
-                f"{stamp[:10].replace('-', '/')} {stamp[11:]} "
-                f"{latitude:14.9f} {longitude:14.9f} {height:10.4f}"
-                "   1  19   0.0039   0.0036   0.0134   0.0018  -0.0025   0.0028   0.00    7.5\n"
-            )
+        for stamp, numbers in zip(time.astype(str), np.hstack([positions, others]), strict=True):
+            file.write(row.format(stamp.replace("-", "/").replace("T", " "), *numbers.tolist()))
     return path, time, positions[:, 2]
 
 

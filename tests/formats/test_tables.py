@@ -79,6 +79,9 @@ def test_any_mix_of_spellings_reads_back(file, seed):
         (rows("time,e,n,u\n,mm,mm,mm", ENU * 1e3), {}),
         (rows("# time,e,n,u", ENU / 0.3048), {"unit": "ft"}),
         (rows("", ENU), {}),
+        (rows(",east,north,up", ENU), {}),
+        (rows("time,e [mm],n [mm],u [mm]\n,mm,mm,mm", ENU * 1e3), {}),
+        (rows("time,e,n,u,remark", ENU).replace("\n2021-04", ",calm\n2021-04").strip() + ",calm\n", {}),
         (rows("", LLH), {"columns": "time,lat,lon,height"}),
         (rows("", ENU[:, [2, 2, 1, 0]] * 1e3), {"columns": ["time", "-", "up_mm", "north_mm", "east_mm"]}),
         (rows("when,a [mm],b [mm],c [mm]", ENU * 1e3), {"columns": "east=a,north=B,up=4"}),
@@ -97,6 +100,15 @@ def test_displacements_stay_and_coordinates_count_from_the_first(file):
     assert_allclose(small.values[:, 0], [0.004, 0.0055])
     large = gk.read(file("t,height\n0,412.5\n1,412.25\n"))
     assert (large.origin.coordinates, large.values[:, 0].tolist()) == ((412.5,), [0, -0.25])
+
+
+def test_counts_and_no_value_marks_are_not_coordinates(file):
+    series = gk.read(file("time,up,ns\n0,-9999,7\n1,0.25,8\n2,0.35,9\n3,0.4,9"))
+    assert series.values.tolist() == [[0.25], [0.35], [0.4]]
+
+
+def test_a_short_last_number_is_kept_if_the_writer_does_not_pad(file):
+    assert len(gk.read(file("time,up\n0,0.25\n1,0.35\n2,0.45\n3,0.5"))) == 4
 
 
 def test_sigmas_take_the_unit_of_their_coordinate(file):
@@ -167,6 +179,7 @@ def test_the_hour_that_autumn_repeats(file, step):
         ("time,e [m],n [m]\n0,1,2\ntime,e [mm],n [mm]\n1,2,1\n", "second header"),
         ("time,x,y,z\n0,500000,6358000,100\n", "geocentric or a grid"),
         (rows("", LLH + np.array([48, 16, 0])), "--columns"),
+        (rows("time,x,y,z", LLH + np.array([48, 16, 0])), "may be angles"),
         ("time,up\n" + "".join(f"{i // 3},{i}\n" for i in range(30)), "more than once"),
     ],
 )
@@ -242,6 +255,7 @@ def test_forces_keep_their_names_and_units(file):
     assert (forces.names, forces.units) == (("Water level", "Temp"), ("m", "°C"))
     assert_array_equal(forces.time, times("2024-01-01", "2024-01-02"))
     assert_array_equal(forces.values, [[100.5, -3.5], [101.5, np.nan]])
+    assert read_forces(file("time,T,load\n0,12,3\n60,13,4\n")).names == ("T", "load")
 
 
 @pytest.mark.parametrize("name", ["out.csv", "out.parquet"])

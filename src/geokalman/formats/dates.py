@@ -30,7 +30,11 @@ def _times(table: Table) -> Times:
     named = sorted(
         (c for c in table.columns if c.heading.role in ("time", "day")), key=lambda c: c.heading.rank
     )
-    others = [c for c in table.columns if c.heading.text and c.heading.role not in TIME_ROLES]
+    others = [
+        c
+        for c in table.columns
+        if c.heading.role not in TIME_ROLES and (c.heading.text or c.heading.rank == 0)
+    ]
     stamp, date, clock = (next((c for c in named if _kind(c) == kind), None) for kind in cells.TIME_KINDS)
     if not (stamp or date) and not (clock and any(c.heading.role == "year" for c in table.columns)):
         stamp, date = (next((c for c in others if c.kind == kind), None) for kind in ("datetime", "date"))

@@ -8,12 +8,13 @@ import numpy as np
 import polars as pl
 
 from geokalman._typing import Floats
+from geokalman.formats.aligned import read_aligned
 from geokalman.formats.log import CUT_SHORT, UNREADABLE, NoRowsError, Rows
 from geokalman.formats.source import Source
 
 _BLANK, _NEWLINE = 32, 10
 _PIECE = 1 << 18  # bytes squeezed at a time, so that the masks stay in the cache
-_BATCH = 1 << 24  # bytes parsed at a time, so that the squeezed copy stays small
+_BATCH = 1 << 21  # bytes parsed at a time, so that the squeezed copy stays small
 _LARGEST = 1e15
 
 
@@ -47,7 +48,9 @@ def ends_cut_short(data: bytes, decimal_comma: bool = False) -> bool:
     mark, digits = endings.pop()
     if mark == b"," and not decimal_comma:
         return False
-    return bool(mark) and (_ending(last)[0] != mark or _ending(last)[1] < digits)
+    # A writer that drops trailing zeros may by chance have written a few numbers of one length.
+    padded = len(rows) >= 30 or any(line.endswith(b"0") for line in rows)
+    return bool(mark) and padded and (_ending(last)[0] != mark or _ending(last)[1] < digits)
 
 
 def _ending(line: bytes) -> tuple[bytes, int]:
@@ -75,18 +78,28 @@ def read_fields(
     # A field that is not asked for only has to be there; the one past the last must not be.
     schema = {str(i): pl.Float64 if i in numbers else pl.String for i in range(width + 1)}
     wanted = sorted({*numbers, *words, width - 1, width})
-    whole = pl.all_horizontal(
-        *(pl.col(str(i)).abs() < _LARGEST for i in numbers),
-        pl.col(str(width - 1)).is_not_null(),
-        pl.col(str(width)).is_null(),
-    ).fill_null(False)
     full_line = b" ".join([b"0"] * (width + 1)) + b"\n"  # tells the parser the width, whatever comes first
 
-    frames, odd_lines = [], []
-    for batch in _pieces(source.data, _BATCH):
-        text = b"".join([full_line, *(_squeezed(piece.translate(table)) for piece in _pieces(batch, _PIECE))])
+    data = source.data
+    numeric = re.compile(rb"^ *\d", re.MULTILINE).search(data, 0, _PIECE)
+    body = (
+        numeric.start() if numeric else 0
+    )  # the header is a batch of its own, so that it leaves the rows aligned
+    spans = [*_spans(data, slice(0, body), _BATCH), *_spans(data, slice(body, len(data)), _BATCH)]
+    text = np.frombuffer(data, dtype=np.uint8)
+    ends = np.cumsum([np.count_nonzero(text[span][:-1] == _NEWLINE) + 1 for span in spans])
+    values, odd = np.empty((len(numbers), ends[-1])), np.empty(ends[-1], dtype=bool)
+
+    def parse_batch(span: slice, start: int, end: int) -> tuple[pl.DataFrame, list[str]]:
+        """Fill in this batch's numbers, and return its words and its odd lines."""
+        here = slice(start, end)
+        first = data[span.start : data.find(b"\n", span.start) + 1].translate(table)
+        if not words and read_aligned(text[span], first, width, numbers, values[:, here]):
+            odd[here] = False
+            return pl.DataFrame(), []
+        pieces = [_squeezed(data[piece].translate(table)) for piece in _spans(data, span, _PIECE)]
         frame = pl.read_csv(
-            text,
+            b"".join([full_line, *pieces, b"" if text[span.stop - 1] == _NEWLINE else b"\n"]),
             has_header=False,
             separator=" ",
             quote_char=None,
@@ -94,32 +107,43 @@ def read_fields(
             columns=wanted,
             ignore_errors=True,
             truncate_ragged_lines=True,
-            encoding="utf8-lossy",
-        )[1:].select(*(str(i) for i in {*numbers, *words}), whole=whole)
-        frames.append(frame)
-        odd_lines += _lines_at(batch, np.flatnonzero(~frame["whole"].to_numpy()).tolist())
-    frame = pl.concat(frames)
+        )[1:]
+        sound = (frame[str(width - 1)].is_not_null() & frame[str(width)].is_null()).to_numpy()
+        for row, i in zip(values[:, here], numbers, strict=True):
+            row[:] = frame[str(i)].to_numpy()
+            sound = sound & (np.abs(row) < _LARGEST)
+        odd[here] = ~sound
+        indices = np.flatnonzero(~sound).tolist()
+        lines = data[span].split(b"\n", indices[-1] + 1) if indices else []
+        return frame.select(map(str, words)), [lines[index].decode() for index in indices]
 
-    rows = Rows(source, np.arange(1, frame.height + 1))
-    odd = ~frame["whole"].to_numpy()
+    batches = list(map(parse_batch, spans, [0, *ends], ends))
+
+    rows = Rows(source, np.arange(1, len(odd) + 1))
     harmless = odd.copy()
-    harmless[odd] = [not line.strip() or is_header(line) for line in odd_lines]
+    harmless[odd] = [not line.strip() or is_header(line) for _, lines in batches for line in lines]
     rows.skip(harmless)
-    if not source.data.endswith(b"\n"):
-        last_is_used = width - 1 in numbers and ends_cut_short(source.data)
-        rows.drop((rows.lines == frame.height) & (odd | last_is_used), CUT_SHORT)
+    if not data.endswith(b"\n"):
+        last_is_cut = width - 1 in numbers and ends_cut_short(data)
+        rows.drop((rows.lines == len(odd)) & (odd | last_is_cut), CUT_SHORT)
     rows.drop(odd, UNREADABLE)
     rows.require_some()
-    frame = frame.filter(pl.Series(rows.compact()))
-    return {i: frame[str(i)].to_numpy() for i in numbers}, {i: frame[str(i)] for i in words}, rows
+    kept = np.flatnonzero(rows.compact())
+    values = (
+        values[:, kept[0] : kept[-1] + 1]
+        if kept[-1] - kept[0] + 1 == len(kept)
+        else values.take(kept, axis=1)
+    )
+    texts = {i: pl.concat(frame[str(i)] for frame, _ in batches).gather(kept) for i in words}
+    return dict(zip(numbers, values, strict=True)), texts, rows
 
 
-def _pieces(data: bytes, size: int) -> Iterator[bytes]:
-    """Runs of whole lines of about `size` bytes, each closed by a line end."""
-    start = 0
-    while start < len(data):
-        end = data.find(b"\n", start + size) + 1 or len(data)
-        yield data[start:end] if data[end - 1] == _NEWLINE else data[start:end] + b"\n"
+def _spans(data: bytes, within: slice, size: int) -> Iterator[slice]:
+    """Runs of whole lines of about `size` bytes."""
+    start = within.start
+    while start < within.stop:
+        end = data.find(b"\n", start + size, within.stop) + 1 or within.stop
+        yield slice(start, end)
         start = end
 
 
@@ -132,8 +156,3 @@ def _squeezed(lines: bytes) -> bytes:
     # Deleting by `translate` is several times faster than indexing by a mask.
     marked = text | (spare.view(np.uint8) * np.uint8(0xFF))  # a byte that UTF-8 never uses
     return bytes(marked.tobytes().translate(None, b"\xff"))
-
-
-def _lines_at(data: bytes, indices: list[int]) -> list[str]:
-    lines = data.split(b"\n", indices[-1] + 1) if indices else []
-    return [lines[index].decode(errors="replace") for index in indices]

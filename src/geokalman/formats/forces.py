@@ -32,12 +32,17 @@ def read_forces(path: PathLike, **options: Any) -> Forces:
         if not table.has_headings:
             table = guess_names(table, {1: ["force"]}, "time,temperature,level")
         time = table_times(table)
+        # Beside another column of times, T is a temperature.
+        timed = any(c.heading.role in TIME_ROLES and c.heading.name.lower() != "t" for c in table.columns)
         columns = [
             column
             for column in table.columns
             if column.kind == "number"
             and column.heading.name
-            and column.heading.role not in (*TIME_ROLES, "target")
+            and (
+                column.heading.role not in (*TIME_ROLES, "target")
+                or (timed and column.heading.name.lower() == "t")
+            )
         ]
         if not columns:
             raise table.error("there is no column of numbers beside the time.")

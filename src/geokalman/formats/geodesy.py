@@ -17,7 +17,7 @@ def to_ecef(latitude: Floats, longitude: Floats, height: Floats) -> Floats:
     normal = _AXIS / np.sqrt(1 - _ECCENTRICITY_SQUARED * sine**2)
     parallel = (normal + height) * np.cos(latitude)
     z = (normal * (1 - _ECCENTRICITY_SQUARED) + height) * sine
-    return np.column_stack([parallel * np.cos(longitude), parallel * np.sin(longitude), z])
+    return np.array([parallel * np.cos(longitude), parallel * np.sin(longitude), z]).T
 
 
 def to_geodetic(point: Floats) -> tuple[float, float, float]:
@@ -44,7 +44,7 @@ def local_axes(point: Floats) -> Floats:
 
 def on_earth(points: Floats) -> Booleans:
     """Which geocentric points lie within about 100 km of the Earth's surface."""
-    squared = np.einsum("ij,ij->i", points, points)
+    squared = points[:, 0] ** 2 + points[:, 1] ** 2 + points[:, 2] ** 2
     return np.asarray((squared > 6.25e6**2) & (squared < 6.5e6**2))
 
 

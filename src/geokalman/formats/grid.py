@@ -73,7 +73,8 @@ def cut(source: Source) -> Grid:
     filled = counts
     if (counts > widest).any():
         filled = lines.str.strip_chars_end(SEPARATOR + " ").str.count_matches(SEPARATOR).to_numpy() + 1
-    misfit = ((counts < width) | (filled > widest)) & rows.keep
+    remark = separator != " " and len(headings or ()) == width > 2 and _is_remark((headings or [""])[-1])
+    misfit = ((counts < width - remark) | (filled > widest)) & rows.keep
     if headings and (misfit & (filled > widest)).sum() > rows.keep.sum() / 2:
         raise rows.error(
             misfit, "the rows have more cells than the header. Are decimal commas left unquoted?"
@@ -86,6 +87,10 @@ def cut(source: Source) -> Grid:
     while len(columns) > max(1, len(headings or ())) and columns[-1].null_count() == len(rows):
         columns.pop()
     return Grid(headings, columns, rows, separator)
+
+
+def _is_remark(heading: str) -> bool:
+    return key(heading).removesuffix("s") in ("remark", "comment", "note", "code", "flag", "description")
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -200,7 +205,7 @@ def _find_header(source: Source, lines: list[str], separator: str) -> tuple[list
     if _are_units(units) and (separator != " " or len(units) == len(headings)):
         units += [""] * len(headings)
         return [
-            f"{text} [{unit}]" if unit.strip("-") else text
+            f"{text} [{unit}]" if unit.strip("-") and not parse_heading(text).unit else text
             for text, unit in zip(headings, units, strict=False)
         ], index + 2
     if _are_units(units):

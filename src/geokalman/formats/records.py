@@ -17,6 +17,7 @@ STATIC_MODE = (
     "This is a static-mode solution: each row is the estimate from all data so far, so movement is damped "
     "and the scatter is too small. Process the observations in kinematic mode."
 )
+_BLOCK = 4096  # rows that stay in the cache while their columns are filled in
 _LARGEST_DISPLACEMENT = 1.0  # metres; a local table that starts further from zero holds coordinates
 
 
@@ -46,13 +47,13 @@ Part = tuple[Records, Integers]
 def covariance_matrices(variances: Sequence[Floats], cross: dict[tuple[int, int], Floats]) -> Floats:
     """`(n, c, c)` matrices from their diagonal and the terms above it."""
     size = len(variances)
-    zero = np.zeros(len(variances[0]))
-    terms = [
-        variances[i] if i == j else cross.get((min(i, j), max(i, j)), zero)
-        for i in range(size)
-        for j in range(size)
-    ]
-    return np.ascontiguousarray(np.array(terms).T).reshape(-1, size, size)
+    matrices = np.zeros((len(variances[0]), size, size))
+    terms = {(i, i): variance for i, variance in enumerate(variances)} | cross
+    for start in range(0, len(matrices), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        for (i, j), term in terms.items():
+            matrices[block, i, j] = matrices[block, j, i] = term[block]
+    return matrices
 
 
 def from_correlations(sigmas: Sequence[Floats], correlations: dict[tuple[int, int], Floats]) -> Floats:
@@ -104,10 +105,12 @@ def assemble(name: str, parts: Sequence[Part], files: Log, origin: Origin | None
     coordinates = coordinates[order]
 
     origin = _checked_origin(origin, first) if origin is not None else _first_position(coordinates, first)
-    values = coordinates - np.array(origin.coordinates)
-    axes = local_axes(np.array(origin.coordinates)) if first.frame == "ecef" else np.eye(values.shape[1])
+    zero = np.array(origin.coordinates)
     if first.frame == "ecef":
-        values = np.einsum("nj,ij->ni", values, axes[: len(first.channels)])
+        axes = local_axes(zero)
+        values = _along(axes[: len(first.channels)], coordinates, zero)
+    else:
+        axes, values = np.eye(len(zero)), coordinates - zero
     covariance = _covariance(parts, axes, log)
     return Series(
         time=time[order],
@@ -123,6 +126,16 @@ def assemble(name: str, parts: Sequence[Part], files: Log, origin: Origin | None
         offsets=tuple(sorted({offset for records, _ in parts for offset in records.offsets})),
         transients=tuple(dict.fromkeys(term for records, _ in parts for term in records.transients)),
     )
+
+
+def _along(axes: Floats, points: Floats, zero: Floats) -> Floats:
+    """Offsets from `zero` along each axis. Unlike BLAS, this rounds a row the same however many there are."""
+    values = np.empty((len(points), len(axes)))
+    for start in range(0, len(points), _BLOCK):
+        x, y, z = (points[start : start + _BLOCK, i] - zero[i] for i in range(3))
+        for i, axis in enumerate(axes):
+            values[start : start + _BLOCK, i] = axis[0] * x + axis[1] * y + axis[2] * z
+    return values
 
 
 def _gather(parts: Sequence[Part], arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:

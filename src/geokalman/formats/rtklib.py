@@ -143,10 +143,10 @@ def _coordinates(fields: list[Floats], layout: str) -> Floats:
 
 
 def _covariance(roots: list[Floats], layout: str) -> Floats | None:
-    """All six terms are square roots that carry the sign of the covariance."""
+    """All six terms are square roots that carry the sign of the covariance. They are squared in place."""
     if not any(root.any() for root in roots[:3]):
         return None  # other programs fill the columns with zeros
-    a, b, c, ab, bc, ca = (root * np.abs(root) for root in roots)
+    a, b, c, ab, bc, ca = (np.multiply(root, np.abs(root), out=root) for root in roots)
     if layout in ("degrees", "dms"):  # north comes first
         return covariance_matrices([b, a, c], {(0, 1): ab, (0, 2): bc, (1, 2): ca})
     return covariance_matrices([a, b, c], {(0, 1): ab, (1, 2): bc, (0, 2): ca})

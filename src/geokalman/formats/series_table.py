@@ -41,6 +41,7 @@ def parse(source: Source, options: Options) -> Records:
         table = _guess(table)
     time = table_times(table)
     axes = _find_axes(table)
+    _note_unused(table, axes)
     channels = tuple(axes.columns)
     if axes.kind == "geographic":
         longitude, latitude = (_degrees(table, axes.columns[name]) for name in POSITION[:2])
@@ -67,19 +68,17 @@ def parse(source: Source, options: Options) -> Records:
 
 
 def _guess(table: Table) -> Table:
-    """A time and three numbers are east, north and up, unless two of them look like angles."""
-    example = "time,east_m,north_m,up_m"
-    guessed = guess_names(table, {1: ["value"], 3: ["x", "y", "z"]}, example)
-    pair = [column for column in guessed.columns if column.heading.role in ("x", "y")]
+    """With no header, a time and three numbers are a position, and a time and one number a component."""
+    return guess_names(table, {1: ["value"], 3: ["x", "y", "z"]}, "time,east_m,north_m,up_m")
+
+
+def _may_be_angles(pair: Sequence[Column]) -> bool:
+    """Whether two columns with no unit have the size and the decimals of angles."""
+    if any(column.heading.unit in LENGTHS for column in pair):
+        return False
     sizes = [np.abs(np.nan_to_num(cells.to_numbers(column.cells))) for column in pair]
     fine = all(column.cells.str.contains(r"[.,]\d{6}").any() for column in pair)
-    if pair and fine and all(size.max() <= 400 for size in sizes) and max(size.min() for size in sizes) > 0.5:
-        raise table.error(
-            "the table has no header, and may hold angles. "
-            "Name its columns, as in --columns time,lat,lon,height "
-            f"or {example}; total-station shots go to `geokalman survey` or `geokalman track`."
-        )
-    return guessed
+    return fine and all(size.max() <= 400 for size in sizes) and max(size.min() for size in sizes) > 0.5
 
 
 def _find_axes(table: Table) -> _Axes:
@@ -104,6 +103,12 @@ def _find_axes(table: Table) -> _Axes:
             "the table holds total-station shots, not coordinates. "
             "Use `geokalman survey` or `geokalman track`."
         )
+    if (
+        "north" in local
+        and not local["north"].heading.unit
+        and key(local["north"].heading.name) in ("n", "ns")
+    ):
+        del local["north"]  # with no east beside it, this is a count
     return _Axes("local", _other_channels(table, local))
 
 
@@ -122,6 +127,11 @@ def _lettered_axes(table: Table, columns: dict[str, Column]) -> _Axes:
                 )
             table.rows.log.note("X, Y and Z are taken as geocentric coordinates.")
             return _Axes("geocentric", columns)
+    if not table.options.unit and _may_be_angles([columns["east"], columns["north"]]):
+        raise table.rows.source.error(
+            "two of the columns may be angles. Name the columns, as in --columns time,lat,lon,height or "
+            "time,east_m,north_m,up_m. Total-station shots go to `geokalman survey` or `geokalman track`."
+        )
     east, north = (c for c in table.columns if c is columns["east"] or c is columns["north"])
     table.rows.log.note(
         f"{east.heading.name} is taken as east and {north.heading.name} as north. "
@@ -146,19 +156,24 @@ def _other_channels(table: Table, known: dict[str, Column]) -> dict[str, Column]
     channels = known | {"_".join(column.heading.name.lower().split()): column for column in chosen}
     if not channels:
         raise table.error("no coordinates were found. Name their columns, as in --columns up_mm=HEADING.")
-    used = [id(column) for column in channels.values()]
+    return channels
+
+
+def _note_unused(table: Table, axes: _Axes) -> None:
+    """A table that gives less than a full position may hold the rest under a heading that is not known."""
     unused = [
         column.heading.text
         for column in table.columns
-        if column.kind == "number" and id(column) not in used and column.heading.text
+        if column.kind == "number"
+        and column.heading.text
+        and not any(column is c for c in axes.columns.values())
         if column.heading.role not in (*TIME_ROLES, "target", "quality")
         and "std" not in column.heading.text + column.heading.role
     ]
-    if unused:
+    if unused and tuple(axes.columns) != POSITION:
         table.rows.log.note(
             f"These columns are not used: {', '.join(unused[:20])}. To use one, give --columns."
         )
-    return channels
 
 
 def _degrees(table: Table, column: Column) -> Floats:

@@ -23,6 +23,7 @@ MAX_COMPRESSION = 200  # real records shrink 5 to 30 times
 _ALWAYS_UNPACKED = 64 << 20
 _CHUNK = 1 << 24
 _HEAD_BYTES = 1 << 17
+_CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 
 
 @dataclass(frozen=True)
@@ -103,11 +104,11 @@ def to_utf8(data: bytes) -> bytes:
         data = data.decode(encoding, errors="replace").encode()
     if not data.isascii():
         data = data.replace(codecs.BOM_UTF8, b"")  # joined files carry one each
+        # Whatever is not UTF-8 is cp1252, so that a file that two programs have written reads too.
         try:
-            codecs.getincrementaldecoder("utf-8")().decode(data)  # lets a last character be cut short
-            data = data.decode(errors="replace").encode()
+            data.decode()
         except UnicodeDecodeError:
-            data = data.decode("cp1252", errors="replace").encode()
+            data = data.decode(errors="surrogateescape").translate(_CP1252).encode()
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.rstrip(b"\x00\x1a")  # left by a power cut and by DOS

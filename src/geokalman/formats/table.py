@@ -22,6 +22,7 @@ from geokalman.formats.options import Options, nearest
 from geokalman.formats.source import Source
 
 _SKIP = ("", "-", "_", "skip", "ignore")
+_NO_VALUE = (-9999.0, -9999.9, -9999.99, -99999.0)  # what data loggers write for a failed reading
 _UNNAMED = Heading("", "", "", "")
 
 
@@ -45,7 +46,7 @@ class Column:
     def named(self, text: str) -> "Column":
         """This column under another heading. It keeps its unit unless the new heading has one."""
         if text.lower() in _SKIP:
-            return replace(self, heading=_UNNAMED)
+            return replace(self, heading=_UNNAMED._replace(rank=-1))
         heading = parse_heading(text)
         return replace(self, heading=heading._replace(unit=heading.unit or self.heading.unit, rank=-1))
 
@@ -102,11 +103,16 @@ class Table:
             self.rows.log.note(
                 "The table states no unit of length: metres are assumed. If that is wrong, give --unit."
             )
-        return self.numbers(column) * LENGTHS[unit or "m"]
+        values = self.numbers(column)
+        if (absent := np.isin(values, _NO_VALUE)).any():
+            self.rows.log.note(
+                f"{values[absent][0]:g} in {column.heading.text!r} is taken as a missing value."
+            )
+        return np.where(absent, np.nan, values) * LENGTHS[unit or "m"]
 
     def names(self, column: Column) -> NDArray[np.str_]:
         """A column as text, without the apostrophe that keeps a spreadsheet from running it."""
-        text = column.cells.fill_null("").str.replace(r"^'([=+@-])", "${1}")
+        text = column.cells.fill_null("").str.replace_all("\xa0", " ").str.replace(r"^'([=+@-])", "${1}")
         self.rows.drop((text.str.len_chars() > 200).to_numpy(), "name of over 200 characters")
         return text.str.slice(0, 200).to_numpy().astype(str)
 

@@ -31,7 +31,7 @@ _OFFSET = re.compile(r"(?:UTC|GMT)?\s*([-+])(\d{1,2})(?::?([0-5]\d))?")
 def duration(seconds: Floats) -> NDArray[np.timedelta64]:
     """Seconds as a time difference that can be added to a date; NaT beyond 230 years."""
     valid = np.abs(seconds) < 7.3e9
-    whole, fraction = np.divmod(np.where(valid, seconds, 0.0), 1.0)
+    fraction, whole = np.modf(np.where(valid, seconds, 0.0))
     nanoseconds = whole.astype(np.int64) * 1_000_000_000 + np.rint(fraction * 1e9).astype(np.int64)
     return np.where(valid, nanoseconds, np.iinfo(np.int64).min).view("timedelta64[ns]")
 
