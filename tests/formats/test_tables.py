@@ -249,6 +249,15 @@ def test_workbook(tmp_path, apart):
     assert_allclose(series.values, ENU, atol=1.5e-4)
 
 
+def test_a_stray_cell_far_away_is_refused(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "a.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["time", "up"])
+        sheet.write("ZZ1000000", 1)
+    with pytest.raises(InputError, match="ZZ1000000"):
+        gk.read(tmp_path / "a.xlsx")
+
+
 def test_forces_keep_their_names_and_units(file):
     text = "Datum;Water level [m];Temp [°C];Remark\n02.01.2024;101,5;---;ice\n01.01.2024;100,5;-3,5;\n"
     forces = read_forces(file(text.encode("cp1252")))

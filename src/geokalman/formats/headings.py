@@ -26,8 +26,8 @@ _SPELLINGS = {
     "east": "east easting eastings targeteasting e ost rechtswert deast de deltaeast deltae ew ebaseline",
     "north": "north northing northings targetnorthing n nord hochwert "
     "dnorth dn deltanorth deltan ns nbaseline",
-    "up": "up height ellipsoidalheight ellipsoidheight ellheight elevation targetelevation elev ele altitude alt "
-    "hgt vertical u h höhe hoehe dup du dh dheight deltaup deltau deltah ud ubaseline",
+    "up": "up height ellipsoidalheight ellipsoidheight ellheight elevation targetelevation elev ele "
+    "altitude alt hgt vertical u h höhe hoehe dup du dh dheight deltaup deltau deltah ud ubaseline",
     "x": "x dx",
     "y": "y dy",
     "z": "z dz",

@@ -1,6 +1,7 @@
 """Workbooks and Parquet files, turned into lines of cells for the one table reader."""
 
 import io
+import re
 import zipfile
 
 import polars as pl
@@ -10,6 +11,7 @@ from geokalman.formats.source import too_large, unpacked_limit
 
 SEPARATOR = "\x1f"
 _BYTES_A_CELL = 8
+MAX_SHEET_CELLS = 100_000_000
 
 
 def as_text(data: bytes, name: str) -> bytes:
@@ -44,6 +46,17 @@ def _parquet(data: bytes, name: str) -> pl.DataFrame:
     return scan.select(pl.selectors.by_name(columns)).collect()
 
 
+def _check_extent(start: bytes, name: str) -> None:
+    """A sheet is loaded as a full rectangle, so one stray cell far away can cost gigabytes."""
+    if corner := re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', start):
+        columns = sum((letter - 64) * 26**power for power, letter in enumerate(corner[1][::-1]))
+        if columns * int(corner[2]) > MAX_SHEET_CELLS:
+            raise InputError(
+                f"{name}: a sheet reaches to cell {(corner[1] + corner[2]).decode()}, past the limit of "
+                f"{MAX_SHEET_CELLS:,} cells. Delete the stray cells, or save the table as CSV."
+            )
+
+
 def _workbook(data: bytes, name: str) -> pl.DataFrame:
     import fastexcel
 
@@ -51,12 +64,15 @@ def _workbook(data: bytes, name: str) -> pl.DataFrame:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if sum(member.file_size for member in archive.infolist()) > unpacked_limit(len(data)):
                 raise too_large(name, unpacked_limit(len(data)))
+            for member in archive.namelist():
+                with archive.open(member) as part:
+                    _check_extent(part.read(2000), name)
     book = fastexcel.read_excel(data)
     for sheet in book.sheet_names:
         frame: pl.DataFrame = book.load_sheet(
             sheet, header_row=None, skip_rows=0, dtypes="string"
         ).to_polars()
         if frame.height > 1:
-            # A workbook holds a time of day as a moment of its day zero, and a date as its midnight.
+            # A workbook holds a time of day as a moment of its day zero.
             return frame.select(pl.all().str.replace(r"^1899-12-3[01] ", ""))
     return pl.DataFrame()
