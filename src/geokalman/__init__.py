@@ -31,6 +31,7 @@ if _TYPE_CHECKING:
     from geokalman.models.terms import Kinematic as Kinematic
     from geokalman.models.terms import RandomWalk as RandomWalk
     from geokalman.models.terms import WhiteNoise as WhiteNoise
+    from geokalman.workflows.result import Result as Result
 
 _HOMES = {
     "GeokalmanError": "errors",
@@ -54,6 +55,7 @@ _HOMES = {
     "Kinematic": "models.terms",
     "RandomWalk": "models.terms",
     "WhiteNoise": "models.terms",
+    "Result": "workflows.result",
 }
 
 __all__ = list(_HOMES)

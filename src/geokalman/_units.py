@@ -8,6 +8,7 @@ from geokalman.errors import InputError
 
 DAY = 86400.0
 YEAR = 365.25 * DAY
+Z95 = 1.959963984540054  # the half width of a 95 % band, in standard deviations
 
 LENGTHS = {"m": 1.0, "mm": 1e-3, "cm": 1e-2, "km": 1e3, "um": 1e-6, "ft": 0.3048, "usft": 1200 / 3937}
 DURATIONS = {"s": 1.0, "ms": 1e-3, "min": 60.0, "h": 3600.0, "d": DAY, "w": 7 * DAY, "yr": YEAR}
