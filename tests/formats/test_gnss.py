@@ -175,6 +175,12 @@ def test_csrs_sigmas_are_scaled_from_95_percent(file):
     assert gk.read(file(samples.csrs()), timezone="GPS").time[0] == TIME[0] - np.timedelta64(18, "s")
 
 
+def test_csrs_with_the_older_labels(file):
+    text = re.sub(r"SD(\w+)\(95%\)", r"S\1(m)", samples.csrs())
+    text = re.sub(r"(LAT|LON)([DMS])[DNS]", lambda match: f"{match[1]}({match[2].lower()})", text)
+    assert_track(gk.read(file(text)), covariance=DIAGONAL * 1.96**2)
+
+
 @pytest.mark.parametrize("old", [False, True])
 def test_pride(file, old):
     assert_track(gk.read(file(samples.pride(old))), covariance=None)

@@ -13,8 +13,16 @@ from geokalman.formats.source import Source
 
 _LABELS = re.compile(r"\s*DIR\s+FRAME\s")
 _POSITION = ("LATDD", "LATMN", "LATSS", "LONDD", "LONMN", "LONSS", "HGT(m)")
-_SIGMAS = ("SDLON(95%)", "SDLAT(95%)", "SDHGT(95%)")
-_SIGMAS_IN_95_PERCENT = 1.96
+_OLD_LABELS = {
+    f"{axis}({part})": axis + new
+    for axis in ("LAT", "LON")
+    for part, new in zip("dms", ("DD", "MN", "SS"), strict=True)
+}
+# The uncertainties of east, north and up, and how many standard deviations they span.
+_SIGMAS: dict[tuple[str, ...], float] = {
+    ("SDLON(95%)", "SDLAT(95%)", "SDHGT(95%)"): 1.96,
+    ("SLON(m)", "SLAT(m)", "SHGT(m)"): 1.0,
+}
 
 
 def recognise(source: Source) -> bool:
@@ -25,11 +33,11 @@ def recognise(source: Source) -> bool:
 def parse(source: Source, options: Options) -> Records:
     """Read the absolute positions; the differences in the file refer to its own a priori position."""
     labels = next((line for line in source.head if _LABELS.match(line)), "").replace(":", " ").split()
-    column = {label: index for index, label in enumerate(labels)}
+    column = {_OLD_LABELS.get(label, label): index for index, label in enumerate(labels)}
     for label in ("STN", "YEAR-MM-DD", "HR", *_POSITION):
         if label not in column:
             raise source.error(f"the CSRS-PPP label line has no column {label}.")
-    has_sigmas = all(label in column for label in _SIGMAS)
+    sigmas = next((names for names in _SIGMAS if all(name in column for name in names)), ())
     hour = column["HR"]
 
     def is_header(line: str) -> bool:
@@ -44,7 +52,7 @@ def parse(source: Source, options: Options) -> Records:
             hour,
             hour + 1,
             hour + 2,
-            *(column[label] for label in (*_POSITION, *(_SIGMAS if has_sigmas else ()))),
+            *(column[label] for label in (*_POSITION, *sigmas)),
         ],
         words=[0, 1, column["STN"], column["YEAR-MM-DD"]],
         is_header=is_header,
@@ -60,9 +68,9 @@ def parse(source: Source, options: Options) -> Records:
     time = timescales.calendar(*date.to_numpy().T) + timescales.duration(seconds)
     position = [field[column[label]] for label in _POSITION]
     covariance = None
-    if has_sigmas:
+    if sigmas:
         covariance = covariance_matrices(
-            [(field[column[name]] / _SIGMAS_IN_95_PERCENT) ** 2 for name in _SIGMAS], {}
+            [(field[column[name]] / _SIGMAS[sigmas]) ** 2 for name in sigmas], {}
         )
     return Records(
         rows=rows,

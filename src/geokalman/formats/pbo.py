@@ -67,6 +67,11 @@ def _parse_csv(source: Source, station: str) -> Records:
     field, word, rows = read_fields(
         source, width, range(1, 7), words=[0], is_header=_is_header, separators=","
     )
+    zero = [
+        line.strip(" ,")
+        for line in source.head[:20]
+        if line.startswith(("Offset from", "Reference position"))
+    ]
     date = word[0].str.split_exact("-", 2).struct.unnest().cast(pl.Float64, strict=False)
     return Records(
         rows=rows,
@@ -76,5 +81,5 @@ def _parse_csv(source: Source, station: str) -> Records:
         coordinates=np.column_stack([field[2], field[1], field[3]]) * 1e-3,
         covariance=from_correlations([field[i] * 1e-3 for i in (5, 4, 6)], {}),
         station=station,
-        datum=_frame(source),
+        datum="; ".join([_frame(source), *zero]),
     )
