@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from geokalman._version import __version__ as __version__
 
 if _TYPE_CHECKING:
+    from geokalman.adjustment.adjusting import Adjustment as Adjustment
+    from geokalman.adjustment.adjusting import adjust as adjust
     from geokalman.errors import GeokalmanError as GeokalmanError
     from geokalman.errors import GeokalmanWarning as GeokalmanWarning
     from geokalman.estimation.estimate import Estimate as Estimate
@@ -34,6 +36,8 @@ if _TYPE_CHECKING:
     from geokalman.workflows.result import Result as Result
 
 _HOMES = {
+    "Adjustment": "adjustment.adjusting",
+    "adjust": "adjustment.adjusting",
     "GeokalmanError": "errors",
     "GeokalmanWarning": "errors",
     "Estimate": "estimation.estimate",

@@ -1,0 +1,1 @@
+"""Adjustment of linear observation equations: least squares, least absolute sum and reweighting."""

@@ -1,0 +1,1 @@
+"""Total stations: geometry, reductions, cycles, the datum and the site filter."""

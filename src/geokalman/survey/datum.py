@@ -1,0 +1,230 @@
+"""The datum: each cycle's corrections from the references, and the search for a reference that moves.
+
+Directions, zenith angles and distances are separate blocks. In each, a reference reads
+zero + gain * correction + noise, so a cycle has one unknown.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from geokalman._typing import Booleans, Floats
+from geokalman.survey.geometry import gains
+from geokalman.survey.record import Precision, Record
+from geokalman.survey.scatter import FEWEST_TO_FIT, daily_noise, median, white_noise
+
+GATE = 4.0
+_UNSTEADY = 5.5  # standard deviations between a reference's highest and lowest level
+_LEVEL_FLOOR = 0.2  # of one cycle's noise: no averaging makes a level surer than that
+_FAR = 3.0  # a sight so many times longer than any reference's may be harmed by their correction
+
+
+@dataclass(frozen=True)
+class Solved:
+    """One correction in each cycle. It is NaN where no reference was measured."""
+
+    value: Floats
+    variance: Floats
+    used: Booleans  # (cycles, references)
+    disputed: Booleans  # two references disagree, and the variance is raised to cover both
+
+
+@dataclass(frozen=True)
+class Block:
+    """What the references say about one correction. Arrays are (cycles, references), in the correction's unit."""
+
+    values: Floats
+    variances: Floats
+    zero: Floats  # per reference, and in the reading's unit, like `std`
+    std: Floats
+    solved: Solved
+
+    def without(self, reference: int) -> tuple[Floats, Floats]:
+        """The correction and its variance from the other references alone."""
+        if self.values.shape[1] <= 3:  # without one of three, the two that are left must agree
+            others = solve_cycles(
+                *(np.delete(each, reference, axis=1) for each in (self.values, self.variances))
+            )
+            return others.value, others.variance
+        solved = self.solved
+        own = np.where(solved.used[:, reference] & ~solved.disputed, 1 / self.variances[:, reference], 0.0)
+        weight = np.where((own > 0) & (solved.used.sum(axis=1) == 1), np.nan, 1 / solved.variance - own)
+        return solved.value + own * np.nan_to_num(
+            solved.value - self.values[:, reference]
+        ) / weight, 1 / weight
+
+
+@dataclass(frozen=True)
+class Datum:
+    held_by: Sequence[int]  # the targets that hold it
+    moved: Sequence[int]  # those that were to hold it, but move
+    disputed: bool  # the last two disagree, and nothing tells which of them moves
+    by_witness: bool  # the last two disagreed, and the other targets decided
+    blocks: Sequence[Block]  # empty if nothing holds the datum
+
+
+def solve_cycles(values: Floats, variances: Floats) -> Solved:
+    """Weighted means by data snooping: the worst reference goes while it fails and two others remain."""
+    used = ~np.isnan(values)
+    filled = np.where(used, values, 0.0)
+    mean, variance = np.full((2, len(values)), np.nan)
+    disputed = np.zeros(len(values), dtype=bool)
+    open_ = np.flatnonzero(used.any(axis=1))
+    while len(open_):
+        weights = np.where(used[open_], 1 / variances[open_], 0.0)
+        variance[open_] = 1 / weights.sum(axis=1)
+        mean[open_] = (weights * filled[open_]).sum(axis=1) * variance[open_]
+        squares = np.where(used[open_], filled[open_] - mean[open_, None], 0.0) ** 2
+        tests = squares / np.maximum(variances[open_] - variance[open_, None], 1e-9 * variances[open_])
+        failed, count = tests.max(axis=1) > GATE**2, used[open_].sum(axis=1)
+        tied = failed & (count == 2)
+        disputed[open_[tied]] = True
+        variance[open_[tied]] += squares[tied].max(axis=1)
+        worst, open_ = tests.argmax(axis=1)[failed & (count > 2)], open_[failed & (count > 2)]
+        used[open_, worst] = False
+    return Solved(mean, variance, used, disputed)
+
+
+def _alignment(values: Floats) -> Floats:
+    """The offset of each column against the others, by median polish. Columns may cover different cycles."""
+    offsets = np.full(values.shape[1], np.nan)
+    offsets[np.isfinite(values).sum(axis=0).argmax()] = 0.0
+    for _ in range(4):
+        found = median(values - median(values - offsets, axis=1)[:, None])
+        offsets = np.where(np.isnan(found), offsets, found)
+    return np.nan_to_num(offsets)  # type: ignore[no-any-return]
+
+
+def fit_block(changes: Floats, spread: Floats, gain: Floats, precision: Precision) -> Block:
+    """The zero readings and the precisions of the references, with each cycle's correction."""
+    count = changes.shape[1]
+    zero = gain * _alignment(changes / gain)
+    # A first guess from the neighbours in order of gain, between which the correction cancels.
+    order = np.argsort(np.abs(gain))
+    near, far = order[:-1], order[1:]
+    ratio = gain[near] / gain[far]
+    pairs = (changes[:, near] - ratio * changes[:, far]) / np.hypot(1, ratio)
+    guesses = [white_noise(each) for each in pairs.T] or [white_noise(changes[:, 0])]
+    pooled = precision.settle(float(median(np.array(guesses))))
+    std = np.full(count, pooled)
+
+    def solve() -> Block:
+        values, variances = (changes - zero) / gain, (std * spread / gain) ** 2
+        return Block(values, variances, zero, std, solve_cycles(values, variances))
+
+    block = solve()
+    for _ in range(3 if count > 1 else 0):
+        solved = block.solved
+        residuals = np.where(
+            solved.used & ~solved.disputed[:, None], block.values - solved.value[:, None], np.nan
+        )
+        checked = np.isfinite(residuals) & (solved.used.sum(axis=1) > 1)[:, None]
+        zero = zero + gain * np.where(checked, residuals, 0).sum(axis=0) / np.maximum(checked.sum(axis=0), 1)
+        if count > 2 and not precision.fixed:
+            factors = np.array([white_noise(_misfit(block, each)) for each in range(count)])
+            # Three references tell their own precisions apart only roughly, so none may take over.
+            std = np.clip(
+                std * np.nan_to_num(factors, nan=1.0), max(0.7 * pooled, precision.least), 20 * pooled
+            )
+        block = solve()
+    return block
+
+
+def _misfit(block: Block, reference: int) -> Floats:
+    """A reference against the others, in standard deviations."""
+    value, variance = block.without(reference)
+    return (block.values[:, reference] - value) / np.sqrt(block.variances[:, reference] + variance)
+
+
+def unsteadiness(values: Floats, seconds: Floats, std: float) -> float:
+    """How far the level of a series ranges, in standard deviations. `std` is the least noise to assume."""
+    noise = float(np.fmax(daily_noise(values, seconds), std))
+    values = values[~np.isnan(values)]
+    if len(values) < 2:
+        return 0.0
+    shortest = FEWEST_TO_FIT if len(values) >= 2 * FEWEST_TO_FIT else (len(values) + 2) // 3
+    scores = []
+    for width in {shortest, *(w for w in (48, 192, len(values) // 3) if shortest < w <= len(values) // 3)}:
+        whole = len(values) // width * width
+        levels = np.median(np.concatenate([values[:whole], values[-whole:]]).reshape(-1, width), axis=1)
+        scores.append(np.ptp(levels) / (noise * np.sqrt(np.pi / width + _LEVEL_FLOOR**2)))
+    return float(max(scores))
+
+
+def _blocks(record: Record, held_by: Sequence[int]) -> list[Block]:
+    gain, spread = gains(record.zero), record.cycles.spread
+    return [
+        fit_block(
+            record.changes[:, held_by, b], spread[:, held_by, b], gain[held_by, b], record.precisions[b]
+        )
+        for b in range(3)
+    ]
+
+
+def _score(record: Record, blocks: Sequence[Block], held_by: Sequence[int], target: int) -> float:
+    """The unsteadiness of a target against the datum, without its own part in it."""
+    scores, gain, seconds = [], gains(record.zero[target]), record.cycles.seconds[:, target]
+    for b, block in enumerate(blocks):
+        value, variance = block.solved.value, block.solved.variance
+        if target in held_by:
+            value, variance = block.without(held_by.index(target))
+        # A disputed cycle must still count, or a large movement would hide itself.
+        least = np.sqrt(block.std.min() ** 2 + gain[b] ** 2 * np.fmin.reduce(variance))
+        scores.append(unsteadiness(record.changes[:, target, b] - gain[b] * value, seconds, least))
+    return max(scores)
+
+
+def find_datum(record: Record) -> Datum:
+    """With no reference named, all targets hold the datum but those that move against the rest."""
+    everyone = range(len(record.targets))
+    named = list(record.references or (everyone if len(everyone) > 1 else ()))
+    held_by, disputed, by_witness = named, False, False
+    blocks = _blocks(record, held_by) if held_by else []
+    while len(held_by) > 1:
+        scores = np.array([_score(record, blocks, held_by, target) for target in held_by])
+        if scores.max() <= _UNSTEADY:
+            break
+        if len(held_by) > 2:
+            worst = np.argsort(-scores)[: max(1, len(held_by) // 6)]
+            gone = [held_by[i] for i in worst if scores[i] > max(_UNSTEADY, scores.max() / 2)]
+            if len(held_by) == 3:
+                gone = [
+                    min(held_by, key=lambda target: _discord(record, [i for i in held_by if i != target]))
+                ]
+        else:
+            support = [
+                _support(record, target, [i for i in everyone if i not in named]) for target in held_by
+            ]
+            disputed, by_witness = support[0] == support[1], support[0] != support[1]
+            if disputed:
+                break
+            gone = [held_by[int(np.argmin(support))]]
+        held_by = [target for target in held_by if target not in gone]
+        blocks = _blocks(record, held_by)
+    return Datum(held_by, [target for target in named if target not in held_by], disputed, by_witness, blocks)
+
+
+def _discord(record: Record, pair: Sequence[int]) -> float:
+    return _score(record, _blocks(record, pair), pair, pair[0])
+
+
+def _support(record: Record, reference: int, witnesses: Sequence[int]) -> int:
+    """How many other targets stand still against this reference alone."""
+    blocks = _blocks(record, [reference])
+    return sum(_score(record, blocks, [reference], target) <= _UNSTEADY for target in witnesses)
+
+
+def applied_gains(record: Record, held_by: Sequence[int], corrections: Sequence[Floats]) -> Floats:
+    """Each target's gains, with zero where a correction from much shorter sights would only add scatter."""
+    gain, seconds = gains(record.zero), record.cycles.seconds
+    if not held_by:
+        return np.zeros_like(gain)
+    for target, b in np.argwhere(np.abs(gain) > _FAR * np.abs(gain[held_by]).max(axis=0)):
+        raw = record.changes[:, target, b]
+        after, before = (
+            daily_noise(each, seconds[:, target]) for each in (raw - gain[target, b] * corrections[b], raw)
+        )
+        if after > 1.2 * before:
+            gain[target, b] = 0.0
+    return gain

@@ -1,0 +1,150 @@
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.optimize import linprog
+
+import geokalman as gk
+
+METHODS = ["l2", "l1", "l1+l2", "danish", "huber", "las"]
+
+
+def problem(seed, m=30, n=3):
+    rng = np.random.default_rng(seed)
+    design, truth, sigma = rng.normal(size=(m, n)), rng.normal(size=n), rng.uniform(0.005, 0.02, m)
+    return design, design @ truth + sigma * rng.normal(size=m), sigma, truth
+
+
+def test_l1_reproduces_stack_loss(shared):
+    table = np.genfromtxt(shared / "reference/stackloss.csv", delimiter=",", names=True)
+    loss = next(name for name in table.dtype.names if "loss" in name.lower())
+    design = np.column_stack([np.ones(21), *(table[name] for name in table.dtype.names if name != loss)])
+    found = gk.adjust(design, table[loss], method="l1")
+    np.testing.assert_allclose(
+        found.parameters, [-39.68985507, 0.83188406, 0.57391304, -0.06086957], atol=1e-8
+    )
+    assert np.abs(found.residuals).sum() == pytest.approx(42.08115942)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_l1_and_las_reach_the_minimum_of_the_primal_programme(seed):
+    design, observed, sigma, _ = problem(seed)
+    equations = np.hstack([design, np.eye(30), -np.eye(30)])
+    costs, bounds = np.r_[np.zeros(3), 1 / sigma, 1 / sigma], [(None, None)] * 3 + [(0, None)] * 60
+    best = linprog(costs, A_eq=equations, b_eq=observed, bounds=bounds).fun
+    for method, tolerance in (("l1", 1e-9), ("las", 1e-4)):
+        found = gk.adjust(design, observed, sigma=sigma, method=method)
+        assert np.abs(found.residuals / sigma).sum() == pytest.approx(best, rel=tolerance)
+
+
+def test_l2_agrees_with_statsmodels():
+    from statsmodels.api import OLS
+
+    design, observed, sigma, _ = problem(0)
+    observed[4] += 0.2
+    peer = OLS(observed / sigma, design / sigma[:, None]).fit()
+    found = gk.adjust(design, observed, sigma=sigma)
+    np.testing.assert_allclose(found.parameters, peer.params)
+    np.testing.assert_allclose(found.covariance, peer.cov_params())
+    np.testing.assert_allclose(found.redundancy, 1 - peer.get_influence().hat_matrix_diag)
+    np.testing.assert_allclose(found.standardised_residuals, peer.get_influence().resid_studentized_internal)
+    assert found.variance_factor == pytest.approx(peer.scale)
+    assert np.flatnonzero(found.outliers).tolist() == [4]
+
+
+def test_huber_solves_its_estimating_equations():
+    design, observed, sigma, _ = problem(1)
+    observed[:3] += 0.3
+    found = gk.adjust(design, observed, sigma=sigma, method="huber")
+    np.testing.assert_allclose((design.T / sigma) @ np.clip(found.residuals / sigma, -1.5, 1.5), 0, atol=1e-3)
+
+
+@pytest.mark.parametrize("known", [True, False])
+@pytest.mark.parametrize("size", [1.0, 1e8])
+@pytest.mark.parametrize("method", METHODS[1:])
+def test_robust_methods_find_the_blunders_that_l2_smears(method, size, known):
+    design, observed, sigma, truth = problem(2)
+    observed[[3, 11, 20]] += size * np.array([1, -0.8, 0.9])
+    found = gk.adjust(design, observed, sigma=sigma if known else None, method=method)
+    assert np.flatnonzero(found.outliers).tolist() == [3, 11, 20]
+    np.testing.assert_allclose(found.parameters, truth, atol=0.012)
+    assert (np.abs(gk.adjust(design, observed, sigma=sigma).residuals) > 3 * sigma).sum() > 10
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_batch_equals_a_loop_and_a_gap_equals_a_row_left_out(method):
+    designs, observed, sigma, _ = map(np.array, zip(*(problem(seed, 12) for seed in range(70)), strict=True))
+    observed[:, 0], observed[::2, 5] = np.nan, 9.0
+    batch = gk.adjust(designs, observed, sigma=sigma, method=method)
+    for i in (0, 33, 69):
+        one = gk.adjust(designs[i, 1:], observed[i, 1:], sigma=sigma[i, 1:], method=method)
+        np.testing.assert_allclose(batch.parameters[i], one.parameters, atol=1e-7)
+        np.testing.assert_allclose(batch.parameter_std[i], one.parameter_std, rtol=1e-4)
+        assert batch.outliers[i].tolist() == [False, *one.outliers]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_units_do_not_matter_and_an_exact_fit_has_no_outliers(method):
+    design, observed, sigma, truth = problem(3)
+    units = np.array([1e-9, 1.0, 1e7])
+    scaled = gk.adjust(design * units, observed * 1e-10, sigma=sigma * 1e-10, method=method)
+    plain = gk.adjust(design, observed, sigma=sigma, method=method)
+    np.testing.assert_allclose(scaled.parameters * units * 1e10, plain.parameters, rtol=1e-6)
+    assert not gk.adjust(design, design @ truth, method=method).outliers.any()
+    assert not gk.adjust(design, np.zeros(30), method=method).parameters.any()
+
+
+def levelling(points):
+    rng = np.random.default_rng(0)
+    start = np.tile(np.arange(points), 3)
+    end = (start + np.repeat([1, 2, 7], points)) % points
+    rows = np.tile(np.arange(len(start)), 2)
+    design = sparse.csr_array((np.repeat([-1.0, 1.0], len(start)), (rows, np.r_[start, end])))
+    return design, design @ rng.normal(size=points) + rng.normal(0, 1e-3, len(start))
+
+
+@pytest.mark.parametrize("method", METHODS[:3])
+def test_sparse_equals_dense(method):
+    design, observed = levelling(150)
+    observed[40] += 0.1
+    sigma = np.random.default_rng(1).uniform(9e-4, 1.1e-3, len(observed))
+    found, dense = (
+        gk.adjust(each, observed, sigma=sigma, method=method)
+        for each in (design[:, 1:], design[:, 1:].toarray())
+    )
+    assert found.outliers[40]
+    assert found.outliers.tolist() == dense.outliers.tolist()
+    for name in ("parameters", "covariance", "redundancy", "parameter_std"):
+        np.testing.assert_allclose(getattr(found, name), getattr(dense, name), atol=1e-8)
+
+
+@pytest.mark.parametrize("convert", [np.asarray, sparse.csr_array])
+def test_a_rank_defect_names_its_parameters(convert):
+    design, observed, *_ = problem(4, n=4)
+    design[:, 3] = 2 * design[:, 1]
+    with pytest.raises(gk.GeokalmanError, match=r"not determined: b, d\."):
+        gk.adjust(convert(design), observed, names="abcd")
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_defective_problem_leaves_the_rest_of_a_batch(method):
+    design, observed, *_ = problem(5)
+    with pytest.warns(gk.GeokalmanWarning, match="first in problem 1"):
+        found = gk.adjust(design, [observed, observed * np.nan], method=method)
+    assert np.isfinite(found.parameters).all(axis=1).tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"method": "l3"}, "Unknown method"),
+        ({"sigma": 0}, "positive"),
+        ({"sigma": [1, 2]}, "shape"),
+        ({"observations": [1.0, 2.0]}, "shape"),
+        ({"observations": [1.0, 2.0, np.inf]}, "infinite"),
+        ({"threshold": -1}, "positive"),
+        ({"design": sparse.eye_array(3), "method": "danish"}, "sparse"),
+    ],
+)
+def test_bad_input_is_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        gk.adjust(**{"design": np.ones((3, 1)), "observations": [1.0, 2.0, 3.0]} | arguments)
