@@ -14,6 +14,7 @@ if _TYPE_CHECKING:
     from geokalman.adjustment.adjusting import adjust as adjust
     from geokalman.errors import GeokalmanError as GeokalmanError
     from geokalman.errors import GeokalmanWarning as GeokalmanWarning
+    from geokalman.estimation.diagnostics import check_innovations as check_innovations
     from geokalman.estimation.estimate import Estimate as Estimate
     from geokalman.estimation.filtering import filter as filter
     from geokalman.estimation.filtering import smooth as smooth
@@ -22,6 +23,7 @@ if _TYPE_CHECKING:
     from geokalman.estimation.options import Adapt as Adapt
     from geokalman.estimation.options import Gate as Gate
     from geokalman.estimation.simulation import simulate as simulate
+    from geokalman.estimation.steps import find_steps as find_steps
     from geokalman.formats.reader import read as read
     from geokalman.formats.series import Quality as Quality
     from geokalman.formats.series import Series as Series
@@ -33,13 +35,17 @@ if _TYPE_CHECKING:
     from geokalman.models.terms import Kinematic as Kinematic
     from geokalman.models.terms import RandomWalk as RandomWalk
     from geokalman.models.terms import WhiteNoise as WhiteNoise
+    from geokalman.workflows.demo import run_demo as run_demo
+    from geokalman.workflows.noise import run_noise as run_noise
     from geokalman.workflows.result import Result as Result
+    from geokalman.workflows.run import run as run
 
 _HOMES = {
     "Adjustment": "adjustment.adjusting",
     "adjust": "adjustment.adjusting",
     "GeokalmanError": "errors",
     "GeokalmanWarning": "errors",
+    "check_innovations": "estimation.diagnostics",
     "Estimate": "estimation.estimate",
     "filter": "estimation.filtering",
     "smooth": "estimation.filtering",
@@ -48,6 +54,7 @@ _HOMES = {
     "Adapt": "estimation.options",
     "Gate": "estimation.options",
     "simulate": "estimation.simulation",
+    "find_steps": "estimation.steps",
     "read": "formats.reader",
     "Quality": "formats.series",
     "Series": "formats.series",
@@ -59,7 +66,10 @@ _HOMES = {
     "Kinematic": "models.terms",
     "RandomWalk": "models.terms",
     "WhiteNoise": "models.terms",
+    "run_demo": "workflows.demo",
+    "run_noise": "workflows.noise",
     "Result": "workflows.result",
+    "run": "workflows.run",
 }
 
 __all__ = list(_HOMES)

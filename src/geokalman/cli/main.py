@@ -1,13 +1,14 @@
 """The `geokalman` program. Command modules import their workflows only when they run."""
 
 import io
+import logging
 import sys
 from typing import Annotated
 
 import typer
 
 from geokalman._version import __version__
-from geokalman.cli import convert
+from geokalman.cli import convert, demo, noise, run
 from geokalman.cli.shared import command
 
 app = typer.Typer(
@@ -20,6 +21,9 @@ app = typer.Typer(
 )
 
 # One line a command, in the order of --help.
+command(app, demo.demo)
+command(app, run.run)
+command(app, noise.noise)
 command(app, convert.convert)
 
 
@@ -42,8 +46,25 @@ def _program(
     """
 
 
+class _CompilingNote(logging.Handler):
+    """Says once why the run is slow."""
+
+    said = False
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if not self.said:
+            self.said = True
+            typer.echo(
+                "Compiling kernels for this machine. They are kept, so the next run is quick.", err=True
+            )
+
+
 def main() -> None:
     """Run the command line."""
+    if sys.stderr.isatty():
+        compiling = logging.getLogger("geokalman.compiling")
+        compiling.setLevel(logging.INFO)
+        compiling.addHandler(_CompilingNote())
     for stream in (sys.stdout, sys.stderr):
         if isinstance(
             stream, io.TextIOWrapper

@@ -38,8 +38,7 @@ def filter(
         t: the epochs, in seconds or as datetimes; (epochs,) or (series, epochs).
         dt: or their even spacing, in seconds. With neither, it is 1.
         u: the control input or the acting forces; (epochs,), (epochs, inputs) or (series, epochs, inputs).
-        relative_std: shaped as y; a factor on the standard deviation of each observation's noise, which is
-            all the noise terms of a sum, or R of a `StateSpace`.
+        relative_std: shaped as y; a factor on the standard deviation of each observation's white noise.
         form: "joseph", "standard", "square-root" or "information".
         gate: the outlier threshold in standard deviations, or a `Gate`.
         adapt: "process", "measurement" or an `Adapt`, to scale Q or R from the innovations.

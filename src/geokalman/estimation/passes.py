@@ -20,18 +20,22 @@ from geokalman.models.system import Model, System, by_block, diagonal_blocks
 Allocator = Callable[[str, tuple[int, ...], Any], Any]
 """Makes a zeroed output array from its name, shape and type."""
 
-_OF_STATES = ("state", "std", "score", "information")
+_OF_STATES = ("state", "std", "jump_score", "jump_information")
+_PARTLY_WRITTEN = (
+    "covariance",
+    "flags",
+    "jump_score",
+    "jump_information",
+    "error_score",
+    "error_information",
+)
 _OF_COVARIANCES = ("std", "covariance", "displacement_std", "innovation_std")
 _EPOCHS_IN_A_PART = 200_000
 _MOST_REPEATS = 4
 
 
 def _in_memory(name: str, shape: tuple[int, ...], kind: Any) -> Any:
-    return (
-        np.zeros(shape, kind)
-        if name in ("covariance", "flags", "score", "information")
-        else np.empty(shape, kind)
-    )
+    return np.zeros(shape, kind) if name in _PARTLY_WRITTEN else np.empty(shape, kind)
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,8 @@ def allocate(
     if wanted.covariance:
         sizes["covariance"] = (n, n)
     if wanted.scores:
-        sizes["score"] = sizes["information"] = (n,)
+        sizes["jump_score"] = sizes["jump_information"] = (n,)
+        sizes["error_score"] = sizes["error_information"] = (channels,)
     if isinstance(system.displacement, np.ndarray):
         sizes["displacement"] = sizes["displacement_std"] = (channels,)
     if system.channels > 1:

@@ -21,6 +21,7 @@ from geokalman.kernels.algebra import (
     plus_product,
     roots,
     sandwich,
+    sandwich_diagonal,
     solve,
     times,
     transpose,
@@ -214,9 +215,11 @@ def backward(
             if varies(inputs.design):
                 A = load(inputs.design, k, A)
             r, N = take_in(r, K, A, weighted), take_in_information(N, K, A, weight)
-            if given(outputs.score):
-                store(outputs.score, k, r)
-                store(outputs.information, k, diagonal(N))
+            if given(outputs.jump_score):
+                store(outputs.jump_score, k, r)
+                store(outputs.jump_information, k, diagonal(N))
+                store(outputs.error_score, k, minus_product(weighted, transpose(K), r_following))
+                store(outputs.error_information, k, sandwich_diagonal(transpose(K), N_following, weight))
             if step_after(steps, k - 1) != step:
                 step = step_after(steps, k - 1)
                 T = load(inputs.transition, step, T)

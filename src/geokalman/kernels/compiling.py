@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import logging
 import os
 import pickle
 import re
@@ -20,6 +21,8 @@ from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_log = logging.getLogger("geokalman.compiling")
 
 # Full fastmath would delete the NaN checks that find gaps.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -130,6 +133,12 @@ class _KernelCache(FunctionCache):  # type: ignore[misc]
         source = Path(inspect.getfile(function))
         name = f"{source.stem}.{function.__name__}.{self._impl.filename_base.rsplit('.', 1)[-1]}"
         self._cache_file = _FilePerSignature(Path(os.fspath(self._cache_path)), name, _source_stamp(source))
+
+    def load_overload(self, signature: object, context: object) -> Any:
+        found = super().load_overload(signature, context)
+        if found is None:
+            _log.info("Compiling %s for %s", self._py_func.__name__, signature)
+        return found
 
     def save_overload(self, signature: object, data: object) -> None:
         with suppress(OSError):  # the folder went away, or the disk is full

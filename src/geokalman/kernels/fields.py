@@ -44,8 +44,11 @@ class Outputs(NamedTuple):
     covariance: Field = None
     chi_square: Field = None
     flags: Field = None  # bytes
-    score: Field = None  # the smoother's r before each observation
-    information: Field = None  # the diagonal of its N
+    # A jump of a state before an epoch, or an error of one observation, has the estimate score / information.
+    jump_score: Field = None
+    jump_information: Field = None
+    error_score: Field = None
+    error_information: Field = None
 
 
 class Carry(NamedTuple):

@@ -50,6 +50,7 @@ from geokalman.kernels.epoch import (
 )
 from geokalman.kernels.fields import (
     Carry,
+    Field,
     Inputs,
     Outputs,
     Start,
@@ -264,6 +265,29 @@ def _with_later_data(
     return times(cross, r), smoothed
 
 
+@subroutine
+def _write_scores(
+    scores: Field,
+    informations: Field,
+    k: int,
+    given_unknowns: tuple[Floats, Floats, Floats],
+    known: tuple[Floats, Floats],
+    end_loadings: Floats,
+    later: tuple[Floats, Floats, Floats],
+) -> None:
+    """Write scores and their variances, from those that hold given the unknowns and without the later data."""
+    r, N, onward = given_unknowns
+    score, loadings, _ = resolve(r, zeros(r.shape[0], r.shape[1]), known[0], known[1])
+    cross = plus_product(onward, loadings, transpose(end_loadings))
+    score = plus_product(score, cross, later[0])
+    information = diagonal(sandwich(cross, later[1], minus_product(N, loadings, transpose(loadings))))
+    for i in range(N.shape[0]):
+        if information[i, 0] <= _NO_INFORMATION * N[i, i]:
+            score[i, 0] = information[i, 0] = 0.0
+    store(scores, k, score)
+    store(informations, k, information)
+
+
 @kernel
 def start_backward(
     layout: Layout,
@@ -313,28 +337,39 @@ def start_backward(
                     )
                     x = plus(x, correction)
                 _write(inputs, outputs, k, A, x, covariance, M, (reach, equations, variances))
+
+            K, weight = load(tape.gain, k, zeros(n, m)), load(tape.weight, k, zeros(m, m))
+            weighted, rows = load(tape.weighted, k, zeros(m, d + 1)), transpose(K)
+            if given(outputs.jump_score):
+                errors = (
+                    minus_product(weighted, rows, r),
+                    sandwich(rows, N, weight),
+                    minus_product(zeros(m, n), rows, onward),
+                )
+                _write_scores(
+                    outputs.error_score,
+                    outputs.error_information,
+                    k,
+                    errors,
+                    (equations, variances),
+                    end_loadings,
+                    later,
+                )
             if k == low:
                 break
-
-            K = load(tape.gain, k, zeros(n, m))
-            r = take_in(r, K, A, load(tape.weighted, k, zeros(m, d + 1)))
-            N = take_in_information(N, K, A, load(tape.weight, k, zeros(m, m)))
+            r, N = take_in(r, K, A, weighted), take_in_information(N, K, A, weight)
             if handed_over:
                 onward = take_in(onward, K, A, zeros(m, n))
-            if given(outputs.score):
-                score, loadings, _ = resolve(r, zeros(n, d), equations, variances)
-                information = minus_product(N, loadings, transpose(loadings))
-                if handed_over:
-                    cross = plus_product(onward, loadings, transpose(end_loadings))
-                    score, information = (
-                        plus_product(score, cross, later[0]),
-                        sandwich(cross, later[1], information),
-                    )
-                for i in range(n):
-                    if information[i, i] <= _NO_INFORMATION * N[i, i]:
-                        score[i, 0] = information[i, i] = 0.0
-                store(outputs.score, k, score)
-                store(outputs.information, k, diagonal(information))
+            if given(outputs.jump_score):
+                _write_scores(
+                    outputs.jump_score,
+                    outputs.jump_information,
+                    k,
+                    (r, N, onward),
+                    (equations, variances),
+                    end_loadings,
+                    later,
+                )
             T = load(inputs.transition, step_after(steps, k - 1), T)
             r, N = back_in_time(T, r), information_back_in_time(T, N)
             if handed_over:

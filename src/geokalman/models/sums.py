@@ -122,7 +122,7 @@ class Terms(Fittable):
             (0, at + j): v for at, term, part in placed if not term._is_noise for j, v in part.design.items()
         }
         coloured = {
-            (0, at + j): value if scale is None else value * scale
+            (0, at + j): value
             for at, term, part in placed
             if term._is_noise
             for j, value in part.design.items()
@@ -144,7 +144,7 @@ class Terms(Fittable):
             names = [f"{name}[{channel}]" for channel in range(sampling.channels) for name in names]
         transition, process_noise, steps = square("transition"), square("process_noise"), sampling.steps
         if sampling.jumps is not None and levels:
-            transition, process_noise, steps = _with_jumps(transition, process_noise, sampling, levels[0])
+            transition, process_noise, steps = _with_jumps(transition, process_noise, sampling, levels[-1])
         return System(
             transition=transition,
             process_noise=process_noise,

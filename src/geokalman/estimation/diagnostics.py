@@ -1,0 +1,104 @@
+"""Tests of a filter's innovations. A small covariance proves nothing; these show whether it is deserved."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from geokalman._typing import Floats
+from geokalman.errors import InputError
+from geokalman.estimation.estimate import Estimate
+
+_FEWEST = 8
+_MOST_LAGS = 20
+_DIVERGENCE_LEVEL = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class InnovationTests:
+    """The result of `check_innovations`. In a batch, each attribute has the series as a first axis.
+
+    Attributes:
+        epoch_statistic: d' inverse(D) d of each epoch, chi-squared on as many degrees of freedom as channels
+            are present; NaN where there are none.
+        epoch_p_value: its upper tail probability.
+        mean_square: its mean per degree of freedom, without rejected epochs: 1 if the model is right.
+        p_value: the two-sided overall test of that.
+        autocorrelation: of the standardised innovations at lag 1, per channel.
+        whiteness_p_value: the Ljung-Box test over up to 20 lags, per channel.
+        diverging: whether the innovations lie to one side, and far outside their band, for a long stretch.
+    """
+
+    epoch_statistic: Floats
+    epoch_p_value: Floats
+    mean_square: Any
+    p_value: Any
+    autocorrelation: Any
+    whiteness_p_value: Any
+    diverging: Any
+
+
+def check_innovations(estimate: Estimate) -> InnovationTests:
+    """Test whether the innovations are as large as the filter said, white, and free of drift."""
+    from scipy.special import chdtr, chdtrc
+
+    dimensions = estimate.innovation.ndim
+    batch_axes = (None, slice(None), None) if dimensions == 1 else (None,) if dimensions == 2 else ()
+    std, rejected = estimate.innovation_std[batch_axes], estimate.rejected[batch_axes]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        z = np.where(np.isfinite(std), estimate.innovation[batch_axes] / std, np.nan)
+        present = ~np.isnan(z)
+        if dimensions < 3 and present.sum() < _FEWEST:
+            raise InputError(
+                f"The series is too short to test: it has {present.sum()} innovations, and needs {_FEWEST}."
+            )
+        freedom = present.sum(axis=2)
+        if estimate._chi_square is None:
+            statistic = np.nansum(z**2, axis=2)
+        else:  # coupled channels
+            statistic = estimate._chi_square.sum(axis=-1).reshape(freedom.shape) + np.nansum(
+                z**2 * rejected, axis=2
+            )
+        statistic = np.where(freedom > 0, statistic, np.nan)
+        counted = (freedom > 0) & ~rejected.any(axis=2)
+        total, count = np.where(counted, statistic, 0).sum(axis=1), (freedom * counted).sum(axis=1)
+        total = np.where(count >= _FEWEST, total, np.nan)
+        overall = (total / count, np.minimum(2 * np.minimum(chdtr(count, total), chdtrc(count, total)), 1))
+    channels = [
+        [_whiteness(column[~np.isnan(column)]) for column in series.T]
+        for series in np.where(rejected, np.nan, z)
+    ]
+    correlation, ljung_box, lags = np.moveaxis(np.array(channels), -1, 0)
+    diverging = np.array([any(_diverges(column[~np.isnan(column)]) for column in series.T) for series in z])
+
+    def shaped(array: Any) -> Any:
+        return array if dimensions == 3 else array[0] if array.ndim > 1 else array[0].item()
+
+    def per_channel(array: Any) -> Any:
+        return array.item() if dimensions == 1 else shaped(array)
+
+    per_series = map(shaped, (statistic, chdtrc(freedom, statistic), *overall))
+    return InnovationTests(
+        *per_series, per_channel(correlation), per_channel(chdtrc(lags, ljung_box)), shaped(diverging)
+    )  # type: ignore[call-arg]
+
+
+def _whiteness(z: Floats) -> tuple[float, float, float]:
+    """The correlation at lag 1, the Ljung-Box statistic and its degrees of freedom."""
+    count = len(z)
+    if count < _FEWEST or not z.any():
+        return np.nan, np.nan, np.nan
+    lags = np.arange(1, max(1, min(_MOST_LAGS, count // 5)) + 1)
+    correlations = np.array([np.einsum("i,i", z[lag:], z[:-lag]) for lag in lags]) / np.einsum("i,i", z, z)
+    return correlations[0], count * (count + 2) * np.sum(correlations**2 / (count - lags)), len(lags)
+
+
+def _diverges(z: Floats) -> bool:
+    from scipy.special import ndtri
+
+    window = int(np.clip(len(z) // 6, _FEWEST, 200))
+    if len(z) < window:
+        return False
+    sums = np.concatenate([[0], np.cumsum(np.clip(z, -3, 3))])  # clipped, so that blunders alone cannot do it
+    limit = -ndtri(_DIVERGENCE_LEVEL * window / len(z) / 20) / np.sqrt(window)
+    return bool(np.abs(sums[window:] - sums[:-window]).max() / window > max(limit, 1.0))

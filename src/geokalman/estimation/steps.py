@@ -1,0 +1,274 @@
+"""Steps and outliers under coloured noise.
+
+One backward pass of the smoother gives, for every epoch at once, the estimate and the test of a jump there
+and of an error in that one observation. The most significant is taken into the model, and the pass repeated.
+"""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from geokalman._typing import Booleans, Floats
+from geokalman.errors import InputError
+from geokalman.estimation.data import Data, as_datetimes, prepare
+from geokalman.estimation.engine import Request
+from geokalman.estimation.filtering import WHOLE_SERIES
+from geokalman.estimation.passes import Passed, Wanted, run_pass
+from geokalman.models.sums import Terms
+from geokalman.models.system import Jumps, Sampling
+
+FALSE_ALARMS = 1e-3
+"""The chance that Gaussian noise gives one channel a candidate for a step, and the same for an outlier."""
+
+BEYOND_ANY_NOISE = 15.0
+"""Real GNSS noise is heavy-tailed, and jumps by 10 sigma on fixed antennas. A smaller jump must also last."""
+
+_LASTING = 3.5
+_OUTAGE = 20  # usual intervals
+_MOST_STEPS = 40
+_MOST_PASSES = 120
+_EDGE = 2  # a level that holds for no more epochs than this cannot be told from outliers
+
+
+class FoundStep(NamedTuple):
+    """A jump between the epoch `epoch` and the observation before it."""
+
+    channel: int
+    epoch: int
+    time: Any  # that epoch's t, or its seconds
+    size: float
+    std: float
+
+
+class Steps(NamedTuple):
+    """The result of `find_steps`: the steps, and per channel the smallest that the middle of the record shows."""
+
+    steps: tuple[FoundStep, ...]
+    smallest: Any
+
+
+@dataclass(frozen=True)
+class Track:
+    """One channel, with what is known of its jumps. Observations that are NaN take no part."""
+
+    y: Floats
+    sampling: Sampling
+    steps: Mapping[int, float] = field(default_factory=dict)  # a rough size, by epoch
+    agitation: Mapping[int, float] = field(default_factory=dict)  # the variance of further movement, by epoch
+
+    def step_variance(self, epoch: int) -> float:
+        """Wide enough to leave the size to the data."""
+        return (10 * self.steps[epoch]) ** 2 + self.agitation.get(epoch, 0.0)
+
+    @property
+    def data(self) -> Data:
+        variances = dict(self.agitation) | {epoch: self.step_variance(epoch) for epoch in self.steps}
+        jumps = (
+            Jumps(np.array(list(variances)), np.array(list(variances.values()))[:, None])
+            if variances
+            else None
+        )
+        return Data(self.y[None, :, None], replace(self.sampling, jumps=jumps), 1)
+
+    def without(self, epochs: Any) -> "Track":
+        y = self.y.copy()
+        y[epochs] = np.nan
+        return replace(self, y=y)
+
+
+@dataclass(frozen=True)
+class Findings:
+    track: Track  # with the accepted steps, and without the outliers
+    sizes: dict[int, tuple[float, float]]  # the size and standard deviation of each step
+    smallest: float
+
+
+class _Scores:
+    """The tests of one smoothing pass."""
+
+    def __init__(self, model: Terms, track: Track) -> None:
+        passed: Passed = run_pass(model, track.data, Request(lag=WHOLE_SERIES), Wanted(scores=True))
+        arrays = {name: array[0] for name, array in passed.arrays.items()}
+        level = int(np.argmax(np.asarray(passed.system.movable)))
+        self.track, self.present = track, np.flatnonzero(~np.isnan(track.y))
+        self.score, self.information = arrays["jump_score"][:, level], arrays["jump_information"][:, level]
+        self.errors = _ratio(arrays["error_score"][:, 0], arrays["error_information"][:, 0])
+        self.jumps = np.zeros(len(track.y))
+        inner = self.present[_EDGE + 1 : -_EDGE]
+        if any(
+            term._has_level and np.any(getattr(term, "sigma", 0)) for term in model.terms
+        ):  # across an outage, a moving point's step is anyone's guess
+            intervals = np.diff(track.sampling.seconds[0, self.present])
+            inner = inner[intervals[_EDGE:-_EDGE] <= _OUTAGE * np.median(intervals)]
+        self.jumps[inner] = _ratio(self.score[inner], self.information[inner])
+        self.residuals = track.y - (
+            arrays["displacement"][:, 0] if "displacement" in arrays else arrays["state"][:, level]
+        )
+
+    def size(self, epoch: int) -> tuple[float, float]:
+        """Of a step that is in the model."""
+        if self.information[epoch] <= 0:
+            return 0.0, np.inf
+        variance = 1 / self.information[epoch] - self.track.step_variance(epoch)
+        return float(self.score[epoch] / self.information[epoch]), float(
+            np.sqrt(variance)
+        ) if variance > 0 else 0.0
+
+
+def _ratio(score: Floats, information: Floats) -> Floats:
+    ratio: Floats = np.abs(score) / np.sqrt(np.where(information > 0, information, np.inf))
+    return ratio
+
+
+def critical_value(tests: int) -> float:
+    from scipy.special import ndtri
+
+    return float(-ndtri(FALSE_ALARMS / (2 * tests)))
+
+
+def _variance_of_mean(model: Terms, seconds: Floats) -> float:
+    """Of the noise, over these epochs taken as evenly spaced."""
+    count = len(seconds)
+    lags = np.unique(np.geomspace(1, count, 200).astype(int))[:-1] if count > 1 else np.zeros(0, dtype=int)
+    step = (seconds[-1] - seconds[0]) / max(count - 1, 1)
+    noise = [term for term in model.terms if term._is_noise]
+    variance = float(np.sum([term._variogram(np.array([np.inf])) for term in noise]))
+    covariances = variance - sum(term._variogram(lags * step) for term in noise)
+    return (
+        float(variance + 2 * np.sum(np.diff(lags, append=count) * (1 - lags / count) * covariances)) / count
+    )
+
+
+def _lasting(model: Terms, scores: _Scores, start: int, epoch: int, stop: int) -> tuple[float, float]:
+    """How far the mean residual after an epoch is from that before it, and how far noise alone would put it."""
+    present, seconds = scores.present, scores.track.sampling.seconds[0]
+    sides = [present[(present >= a) & (present < b)] for a, b in ((start, epoch), (epoch, stop))]
+    if not all(map(len, sides)):
+        return 0.0, np.inf
+    shift = scores.residuals[sides[1]].mean() - scores.residuals[sides[0]].mean()
+    return float(shift), float(np.sqrt(sum(_variance_of_mean(model, seconds[side]) for side in sides)))
+
+
+def _weakest_step(model: Terms, scores: _Scores, critical: float) -> int | None:
+    """The least significant of the steps that fail their tests."""
+    edges, failing = [0, *sorted(scores.track.steps), len(scores.jumps)], {}
+    for start, epoch, stop in zip(edges, edges[1:], edges[2:], strict=False):
+        size, std = scores.size(epoch)
+        if abs(size) <= BEYOND_ANY_NOISE * std:
+            shift, noise = _lasting(model, scores, start, epoch, stop)
+            if abs(size) <= critical * std or np.sign(size) * (size + shift) <= _LASTING * noise:
+                failing[epoch] = abs(size) / std
+    return min(failing, key=failing.__getitem__, default=None)
+
+
+def _excursion(scores: _Scores, longest: float) -> tuple[int, int] | None:
+    """Two neighbouring steps that undo each other so soon that the epochs between them are a blunder."""
+    epochs, seconds = sorted(scores.track.steps), scores.track.sampling.seconds[0]
+    for start, stop in itertools.pairwise(epochs):
+        (out, out_std), (back, back_std) = scores.size(start), scores.size(stop)
+        undone = out * back < 0 and abs(out + back) < max(0.3 * abs(out), 3 * np.hypot(out_std, back_std))
+        if undone and seconds[stop - 1] - seconds[start] < longest:
+            return start, stop
+    return None
+
+
+def _peaks(values: Floats, least: float, reach: int = 3) -> Any:
+    """The epochs above `least` that no neighbour exceeds."""
+    epochs = np.flatnonzero(values > least)
+    around = np.clip(epochs[:, None] + np.arange(-reach, reach + 1), 0, len(values) - 1)
+    return epochs[values[around].max(axis=1) <= values[epochs]]
+
+
+def search(model: Terms, track: Track, longest_blunder: float, most_steps: int = _MOST_STEPS) -> Findings:
+    """Add the steps and remove the outliers that the model cannot explain; then drop steps that do not hold."""
+    critical = critical_value(len(track.y))
+    scores, protected = _Scores(model, track), list(track.agitation)
+    for _ in range(_MOST_PASSES):
+        scores.errors[protected] = scores.jumps[protected] = 0
+        best = int(scores.jumps.argmax())
+        jump = float(scores.jumps[best]) if len(track.steps) < most_steps else 0.0
+        if max(jump, scores.errors.max()) <= critical:
+            break
+        if jump > scores.errors.max():
+            track = replace(track, steps={**track.steps, best: scores.score[best] / scores.information[best]})
+        else:
+            peaks = _peaks(scores.errors, max(critical, 0.3 * scores.errors.max()))
+            beside = np.maximum(scores.jumps[peaks], scores.jumps[np.minimum(peaks + 1, len(track.y) - 1)])
+            track = track.without(peaks[(scores.errors[peaks] >= beside) | (scores.errors[peaks] >= jump)])
+        scores = _Scores(model, track)
+
+    while True:
+        if (excursion := _excursion(scores, longest_blunder)) is not None:
+            dropped, track = set(excursion), track.without(slice(*excursion))
+        elif (weakest := _weakest_step(model, scores, critical)) is not None:
+            dropped = {weakest}
+        else:
+            break
+        track = replace(
+            track, steps={epoch: size for epoch, size in track.steps.items() if epoch not in dropped}
+        )
+        scores = _Scores(model, track)
+    sizes = {epoch: scores.size(epoch) for epoch in sorted(track.steps)}
+    return Findings(track, sizes, _smallest(model, scores, critical))
+
+
+def _smallest(model: Terms, scores: _Scores, critical: float) -> float:
+    """The size at which a step in the middle of the longest stretch without one is found half of the time."""
+    edges = np.array([0, *sorted(scores.track.steps), len(scores.jumps)])
+    start, stop = edges[np.diff(edges).argmax() :][:2].tolist()
+    middle = scores.information[(3 * start + stop) // 4 : (start + 3 * stop) // 4 + 1]
+    if not (middle > 0).any():
+        return np.inf
+    std = float(np.median(middle[middle > 0])) ** -0.5
+    noise = _lasting(model, scores, start, (start + stop) // 2, stop)[1]
+    return min(BEYOND_ANY_NOISE * std, max(critical * std, _LASTING * noise))
+
+
+def find_steps(
+    model: Terms,
+    y: ArrayLike,
+    *,
+    t: Any = None,
+    dt: Any = None,
+    u: ArrayLike | None = None,
+    relative_std: ArrayLike | None = None,
+) -> Steps:
+    """Find sudden, lasting changes of level in one series, each channel on its own.
+
+    `model` is a sum of terms, with all its parameters and with `Constant`, `RandomWalk` or `Kinematic`. Single
+    outliers are passed over. The other arguments are those of `filter`.
+    """
+    if not isinstance(model, Terms) or not any(term._has_level for term in model.terms):
+        raise InputError("Steps need a sum of terms that has Constant, RandomWalk or Kinematic.")
+    data = prepare(y, t, dt, u, relative_std)
+    if data.dimensions == 3:
+        raise InputError("find_steps takes one series: y must be (epochs,) or (epochs, channels).")
+    model._check_parameters(data.sampling)
+    data.refuse_infinite()
+    times = data.sampling.seconds[0] if t is None else as_datetimes(t).ravel()
+    found: list[FoundStep] = []
+    smallest = np.empty(data.sampling.channels)
+    for channel, column in enumerate(data.y[0].T):
+        present: Booleans = ~np.isnan(column)
+        if present.sum() < 4 * _EDGE:
+            raise InputError(
+                f"Channel {channel} is too short to show a step: it has {present.sum()} observations."
+            )
+        own = model._with(
+            {
+                key: np.broadcast_to(np.asarray(v), (1, len(smallest)))[0, channel]
+                for key, v in model._parameters().items()
+            }
+        )
+        scale = None if data.sampling.relative_std is None else data.sampling.relative_std[..., channel, None]
+        findings = search(own, Track(column, replace(data.sampling, channels=1, relative_std=scale)), 0.0)
+        found += [FoundStep(channel, epoch, times[epoch], *size) for epoch, size in findings.sizes.items()]
+        smallest[channel] = findings.smallest
+    return Steps(
+        tuple(sorted(found, key=lambda step: step.epoch)),
+        smallest.item() if data.dimensions == 1 else smallest,
+    )

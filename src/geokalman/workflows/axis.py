@@ -1,0 +1,190 @@
+"""One axis of one point, from observations to displacement: blunders, steps, noise and motion."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from geokalman._typing import Booleans, Floats
+from geokalman.estimation.agitation import find_agitation
+from geokalman.estimation.bursts import first_look
+from geokalman.estimation.data import Data
+from geokalman.estimation.diagnostics import InnovationTests, check_innovations
+from geokalman.estimation.engine import Request
+from geokalman.estimation.estimate import Estimate
+from geokalman.estimation.filtering import WHOLE_SERIES
+from geokalman.estimation.motion import Candidate, best_of, compare_motions, evaluate, noise_terms
+from geokalman.estimation.passes import Wanted, as_estimate, run_pass
+from geokalman.estimation.steps import Findings, Track, search
+from geokalman.models.sums import Terms
+from geokalman.models.system import Model, Sampling
+from geokalman.models.terms import Constant
+
+FEWEST_EPOCHS = 15
+_ROUNDS = 4
+_FEW_STEPS = 3
+_DRIFT_SHOWS = 4.0  # standard deviations at which the choice of model finds a drift about half of the time
+
+
+@dataclass(frozen=True)
+class AxisSettings:
+    motion: str = "auto"
+    noise: Terms | None = None
+    longest_blunder: float = 60.0  # seconds
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The result for one axis. Arrays have one entry per epoch."""
+
+    name: str
+    observed: Floats
+    rejected: Booleans
+    displacement: Floats
+    std: Floats
+    change: Floats  # since the first epoch, with its own standard deviation
+    change_std: Floats
+    motion: str
+    model: Terms
+    noise_std: float
+    data: Data  # as the smoother saw them
+    tests: InnovationTests
+    parameter_std: Mapping[str, float]
+    converged: bool
+    evidence: Mapping[str, float]  # each motion model's criterion, less the best one's
+    p_value: float  # of so much movement on a fixed point with this noise
+    moved: bool
+    steps: Mapping[int, tuple[float, float]] = field(default_factory=dict)  # size and std, by epoch
+    spells: tuple[tuple[int, int], ...] = ()  # of agitation: the first and the last epoch
+    smallest_step: float = math.inf
+    smallest_drift: float = math.inf  # over the whole record
+    velocity: tuple[float, float] | None = None  # of the steady-velocity model, with its std
+
+
+def unusable(y: Floats) -> str | None:
+    """Why nothing can be said of these observations, if so."""
+    observed = y[~np.isnan(y)]
+    if not len(observed):
+        return "is all missing"
+    if len(observed) < FEWEST_EPOCHS:
+        return f"is too short: it has {len(observed)} epoch(s), and {FEWEST_EPOCHS} are needed"
+    if np.count_nonzero(observed != np.median(observed)) < 3:
+        return "is constant, so it shows no noise to judge a movement by"
+    return None
+
+
+def smoothed(model: Model, data: Data) -> Estimate:
+    return as_estimate(run_pass(model, data, Request(lag=WHOLE_SERIES, threads=1), Wanted()), data)
+
+
+def noise_std(model: Terms) -> float:
+    return math.sqrt(
+        sum(float(term._variogram(np.array([np.inf]))[0]) for term in model.terms if term._is_noise)
+    )
+
+
+def screened(y: Floats, sampling: Sampling, longest_blunder: float) -> Track:
+    """The observations without their gross blunders, and with their obvious jumps."""
+    present = np.flatnonzero(~np.isnan(y))
+    scale = None if sampling.relative_std is None else sampling.relative_std[0, present, 0]
+    look = first_look(y[present], sampling.seconds[0, present], scale, longest_blunder)
+    track = Track(y, sampling, {int(present[k]): size for k, size in look.jumps.items()})
+    cleaned = track.without(present[look.blunders])
+    return Track(y, sampling) if unusable(cleaned.y) else cleaned
+
+
+def _next_findings(track: Track, chosen: Candidate, still: Candidate, settings: AxisSettings) -> Findings:
+    """The steps and outliers under the chosen model, unless a still point with a few steps explains more."""
+    findings = search(chosen.model, track, settings.longest_blunder)
+    if chosen.motion != "still" and settings.motion == "auto" and len(findings.sizes) < _FEW_STEPS:
+        start = replace(track, steps=findings.track.steps)
+        other = search(still.model, start, settings.longest_blunder, _FEW_STEPS)
+        if other.sizes.keys() - findings.sizes.keys():
+            noise = settings.noise or noise_terms(len(still.model.terms) - 2)
+            rival = evaluate("still", noise, replace(track, steps=other.track.steps))
+            if rival.criterion < evaluate(chosen.motion, noise, start, [chosen.fit.parameters]).criterion:
+                return search(rival.model, replace(track, steps=other.track.steps), settings.longest_blunder)
+    return findings
+
+
+def _agitation(track: Track, chosen: Candidate) -> dict[int, float]:
+    estimate = smoothed(chosen.model, replace(track, agitation={}).data)
+    standardised = np.where(
+        np.isfinite(estimate.innovation_std), estimate.innovation / estimate.innovation_std, np.nan
+    )
+    return find_agitation(track.y, standardised, noise_std(chosen.model))
+
+
+def analyse_axis(name: str, y: Floats, sampling: Sampling, settings: AxisSettings) -> Axis:
+    """Fit, search for what the fit cannot explain, and repeat until that stays the same."""
+    start = screened(y, sampling, settings.longest_blunder)
+    track = start
+    candidates: dict[str, Candidate] = {}
+    for _ in range(_ROUNDS):
+        candidates = compare_motions(track, settings.noise, candidates)
+        chosen = best_of(candidates) if settings.motion == "auto" else candidates[settings.motion]
+        again = replace(start, steps=track.steps)
+        agitation = (
+            _agitation(again, chosen) if settings.motion in ("auto", "random-walk", "kinematic") else {}
+        )
+        steps = {epoch: size for epoch, size in track.steps.items() if epoch not in agitation}
+        findings = _next_findings(
+            replace(again, steps=steps, agitation=agitation), chosen, candidates["still"], settings
+        )
+        if unusable(findings.track.y):
+            findings = Findings(replace(track, steps={}), {}, math.inf)
+        before, track = track, findings.track
+        changed = np.count_nonzero(np.isnan(before.y) != np.isnan(track.y)) + abs(
+            len(before.agitation) - len(track.agitation)
+        )
+        if before.steps.keys() == track.steps.keys() and changed <= len(y) // 2000:
+            break
+    else:
+        candidates = compare_motions(track, settings.noise, candidates)
+        chosen = best_of(candidates) if settings.motion == "auto" else candidates[settings.motion]
+    return _conclude(name, y, findings, candidates, chosen)
+
+
+def _conclude(
+    name: str, y: Floats, findings: Findings, candidates: Mapping[str, Candidate], chosen: Candidate
+) -> Axis:
+    from scipy.special import chdtrc, ndtr
+
+    track, data = findings.track, findings.track.data
+    # Behind a Constant, the motion term starts at zero: its state is the change since the first epoch.
+    estimate = smoothed(Constant() + chosen.model, data)
+    still, best = candidates["still"], best_of(candidates)
+    gain = max(0.0, 2 * (chosen.log_likelihood - still.log_likelihood))
+    p_values = [float(chdtrc(2 if chosen.motion == "kinematic" else 1, gain))]
+    p_values += [
+        2 * len(y) * float(ndtr(-abs(size) / std)) if std else 0.0 for size, std in findings.sizes.values()
+    ]
+    epochs = np.array(sorted(track.agitation), dtype=int)
+    spells = np.split(epochs, np.flatnonzero(np.diff(epochs) > 10) + 1) if len(epochs) else []
+    velocity = candidates["velocity"].velocity or (math.nan, math.inf)
+    seconds = data.sampling.seconds[0]
+    return Axis(
+        name=name,
+        observed=y,
+        rejected=np.isnan(track.y) & ~np.isnan(y),
+        displacement=estimate.displacement,
+        std=estimate.displacement_std,
+        change=estimate.state[:, 1],
+        change_std=estimate.std[:, 1],
+        motion=chosen.motion,
+        model=chosen.model,
+        noise_std=noise_std(chosen.model),
+        data=data,
+        tests=check_innovations(estimate),
+        parameter_std=chosen.fit.parameter_std,
+        converged=chosen.fit.converged,
+        evidence={motion: candidate.criterion - best.criterion for motion, candidate in candidates.items()},
+        p_value=min(1.0, *p_values),
+        moved=bool(findings.sizes or spells or chosen.criterion < still.criterion),
+        steps=findings.sizes,
+        spells=tuple((int(spell[0]), int(spell[-1])) for spell in spells),
+        smallest_step=findings.smallest,
+        smallest_drift=_DRIFT_SHOWS * velocity[1] * float(seconds[-1] - seconds[0]),
+        velocity=velocity,
+    )

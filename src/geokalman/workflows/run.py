@@ -1,0 +1,87 @@
+"""The main job: a coordinate series in, displacements with their uncertainty and a verdict out."""
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from geokalman.errors import InputError
+from geokalman.estimation.engine import usable_cores
+from geokalman.estimation.motion import MOTIONS
+from geokalman.models.checks import whole_number
+from geokalman.workflows.axis import AxisSettings
+from geokalman.workflows.inputs import (
+    NoiseSource,
+    Selection,
+    Source,
+    check_choice,
+    load_points,
+    noise_by_axis,
+    select,
+)
+from geokalman.workflows.point import analyse_point, refuse_if_empty
+from geokalman.workflows.result import Result
+from geokalman.workflows.run_output import RunOutput
+
+_BLUNDER_SECONDS, _BLUNDER_EPOCHS, _BLUNDER_SHARE = 60.0, 3, 0.1
+
+
+def run(
+    source: Source,
+    *,
+    motion: str = "auto",
+    noise: NoiseSource = None,
+    quality: str = "best",
+    weights: str = "sigmas",
+    skip: float = 0.0,
+    longest_blunder: float | None = None,
+    threads: int | None = None,
+    **reading: Any,
+) -> Result:
+    """Do what `geokalman run` does: reject blunders, find steps, fit the noise and the motion, and smooth.
+
+    Args:
+        source: a file, several files to join, or a `Series`.
+        motion: "auto", "still", "velocity", "random-walk" or "kinematic".
+        noise: a file from `geokalman noise`, or noise terms in metres, for all axes or by axis. By default
+            the noise is fitted on the record itself.
+        quality: "best", "all", or the worst solution to keep, such as "float".
+        weights: "sigmas" takes the file's sigmas as relative weights, "covariance" its correlations too,
+            and "equal" neither.
+        skip: seconds to leave out at the start.
+        longest_blunder: an abrupt excursion that is over within so many seconds is a blunder. By default
+            60 s or 3 epochs, whichever is longer, but no more than a tenth of the record.
+        threads: at most so many; all cores by default.
+        **reading: the options of `read`.
+    """
+    check_choice("motion", motion, ("auto", *MOTIONS))
+    if longest_blunder is not None and not longest_blunder >= 0:
+        raise InputError(f"The longest blunder cannot be negative: {longest_blunder} s.")
+    threads = usable_cores() if threads is None else whole_number(threads, "threads", 1)
+    loaded, files = load_points(source, reading)
+    points = []
+    for series in loaded:
+        selection, models = select(series, quality, weights, skip), noise_by_axis(noise, series.channels)
+        longest = default_longest_blunder(selection) if longest_blunder is None else longest_blunder
+        axis_settings = {axis: AxisSettings(motion, model, longest) for axis, model in models.items()}
+        points.append(analyse_point(selection, axis_settings, weights == "covariance", threads))
+    refuse_if_empty(points)
+    settings: Mapping[str, Any] = {
+        "motion": motion,
+        "noise": noise if noise is None or isinstance(noise, str | PathLike) else repr(noise),
+        "quality": quality,
+        "weights": weights,
+        "skip_s": skip,
+        "longest_blunder_s": longest,
+        **reading,
+    }
+    return RunOutput(points, files, settings).result()
+
+
+def default_longest_blunder(selection: Selection) -> float:
+    intervals = np.diff(selection.series.time) / np.timedelta64(1, "s")
+    if not len(intervals):
+        return 0.0
+    few_epochs = (_BLUNDER_EPOCHS - 0.5) * float(np.median(intervals))
+    return min(max(_BLUNDER_SECONDS, few_epochs), _BLUNDER_SHARE * float(intervals.sum()))
