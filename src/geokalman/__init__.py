@@ -20,6 +20,8 @@ if _TYPE_CHECKING:
     from geokalman.estimation.filtering import smooth as smooth
     from geokalman.estimation.fitting import Fit as Fit
     from geokalman.estimation.fitting import fit as fit
+    from geokalman.estimation.forecasting import Forecast as Forecast
+    from geokalman.estimation.forecasting import forecast as forecast
     from geokalman.estimation.options import Adapt as Adapt
     from geokalman.estimation.options import Gate as Gate
     from geokalman.estimation.simulation import simulate as simulate
@@ -29,6 +31,12 @@ if _TYPE_CHECKING:
     from geokalman.formats.series import Series as Series
     from geokalman.formats.shot_reader import read_shots as read_shots
     from geokalman.formats.shots import Shots as Shots
+    from geokalman.models.arima import Arima as Arima
+    from geokalman.models.causes import Dynamic as Dynamic
+    from geokalman.models.causes import Static as Static
+    from geokalman.models.causes import Step as Step
+    from geokalman.models.cycles import Flicker as Flicker
+    from geokalman.models.cycles import Harmonic as Harmonic
     from geokalman.models.statespace import StateSpace as StateSpace
     from geokalman.models.terms import Constant as Constant
     from geokalman.models.terms import GaussMarkov as GaussMarkov
@@ -51,6 +59,8 @@ _HOMES = {
     "smooth": "estimation.filtering",
     "Fit": "estimation.fitting",
     "fit": "estimation.fitting",
+    "Forecast": "estimation.forecasting",
+    "forecast": "estimation.forecasting",
     "Adapt": "estimation.options",
     "Gate": "estimation.options",
     "simulate": "estimation.simulation",
@@ -60,6 +70,12 @@ _HOMES = {
     "Series": "formats.series",
     "read_shots": "formats.shot_reader",
     "Shots": "formats.shots",
+    "Arima": "models.arima",
+    "Dynamic": "models.causes",
+    "Static": "models.causes",
+    "Step": "models.causes",
+    "Flicker": "models.cycles",
+    "Harmonic": "models.cycles",
     "StateSpace": "models.statespace",
     "Constant": "models.terms",
     "GaussMarkov": "models.terms",

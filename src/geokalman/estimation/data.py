@@ -40,7 +40,7 @@ class Data:
 def check_model(model: Any) -> None:
     if not isinstance(model, Model):
         raise InputError(
-            f"The model must be a StateSpace or a sum of terms such as RandomWalk() + WhiteNoise(), not "
+            f"The model must be a StateSpace, an Arima or a sum of terms such as RandomWalk() + WhiteNoise(), not "
             f"{type(model).__name__}. Of a fit, pass its .model."
         )
 

@@ -13,10 +13,12 @@ from numpy.typing import ArrayLike
 from geokalman._typing import Booleans, Floats, Integers
 from geokalman.errors import GeokalmanWarning, InputError, NumericalError
 from geokalman.estimation.block_means import BlockMeans
+from geokalman.estimation.coefficients import coefficient_keys, estimate_coefficients, refuse_confounded
 from geokalman.estimation.data import Data, check_model, prepare
 from geokalman.estimation.engine import in_threads, usable_cores
 from geokalman.estimation.optimise import Objective, maximise
 from geokalman.estimation.problems import Problems
+from geokalman.models.arima import Arima
 from geokalman.models.checks import whole_number
 from geokalman.models.search import Fittable, Range
 from geokalman.models.sums import Terms
@@ -34,10 +36,12 @@ class Fit:
     Attributes:
         model: the model with all its parameters, ready for `filter` and `smooth`.
         parameters: the fitted ones, keyed as "white_noise.sigma". Each is a number, (channels,) or
-            (series, channels), as y has one, two or three axes.
+            (series, channels), as y has one, two or three axes. The coefficients of forces and the sizes of
+            steps are among them, though they stay states of the model.
         parameter_std: their standard errors; infinite where the data leave a parameter open, or put it at zero.
         log_likelihood: per series, as `filter` gives it for the fitted model.
         converged: per series; true if every channel reached a maximum inside the limits of the search.
+        rejected: shaped as y; true for the outliers that an `Arima` left out.
     """
 
     model: Any
@@ -45,6 +49,7 @@ class Fit:
     parameter_std: Mapping[str, Any]
     log_likelihood: Any
     converged: Any
+    rejected: Any = field(repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _new_fit, (
@@ -53,6 +58,7 @@ class Fit:
             dict(self.parameter_std),
             self.log_likelihood,
             self.converged,
+            self.rejected,
         )
 
 
@@ -104,12 +110,18 @@ def fit(
 def fit_data(model: Fittable, data: Data, search: Search) -> Fit:
     data.refuse_infinite()
     model._check_parameters(data.sampling, complete=False)
+    if isinstance(model, Arima):
+        from geokalman.estimation.arima.fitting import fit_arima  # it builds on this module
+
+        return fit_arima(model, data, search)
     if search.method == "block-means" and data.sampling.relative_std is not None:
         raise InputError("Block means cannot take relative_std. Use method='ml'.")
     keys = [key for key, value in model._parameters().items() if value is None]
     series, epochs, channels = data.y.shape
-    usable = np.flatnonzero(_fittable(data, len(keys)))
-    values, std = np.full((2, series * channels, len(keys)), np.nan)
+    forces = coefficient_keys(model, data.sampling)
+    usable = np.flatnonzero(fittable(data, len(keys), len(forces)))
+    values, std = np.full((2, series * channels, len(keys) + len(forces)), np.nan)
+    own, states = slice(len(keys)), slice(len(keys), None)
     log_likelihood, converged = np.full(series * channels, np.nan), np.zeros(series * channels, dtype=bool)
     threads = search.threads or usable_cores()
     bulk = epochs * (16 if data.sampling.intervals.shape[1] > 64 or data.sampling.controls is not None else 1)
@@ -119,13 +131,34 @@ def fit_data(model: Fittable, data: Data, search: Search) -> Fit:
     def work(queue: Iterator[Integers]) -> None:
         for part in queue:
             problems = Problems.of(model, data, part, threads if len(parts) == 1 else 1)
-            values[part], std[part], log_likelihood[part], converged[part] = _solve(problems, keys, search)
+            refuse_confounded(problems, keys, forces)
+            values[part, own], std[part, own], log_likelihood[part], converged[part] = _solve(
+                problems, keys, search
+            )
+            if forces:
+                values[part, states], std[part, states] = estimate_coefficients(
+                    problems, keys, values[part, own], list(forces)
+                )
 
     in_threads(work, parts, threads)
     if data.dimensions < 3 and np.isnan(log_likelihood).any():
         raise NumericalError(
             "The fit failed: the model leaves an observation no variance. Add WhiteNoise() to it."
         )
+    return as_fit(model, data, [*keys, *forces], values, std, log_likelihood, converged)
+
+
+def as_fit(
+    model: Fittable,
+    data: Data,
+    keys: list[str],
+    values: Floats,
+    std: Floats,
+    log_likelihood: Floats,
+    converged: Booleans,
+) -> Fit:
+    """From arrays with one row for each channel of each series."""
+    series, _, channels = data.y.shape
 
     def shaped(columns: Floats) -> dict[str, Any]:
         columns.flags.writeable = False
@@ -137,12 +170,13 @@ def fit_data(model: Fittable, data: Data, search: Search) -> Fit:
         converged.reshape(series, channels).all(axis=1),
     )
     per_series = totals if data.dimensions == 3 else (float(totals[0][0]), bool(totals[1][0]))
-    return _new_fit(model._with(shaped(values)), shaped(values), shaped(std), *per_series)
+    rejected = data.like_y(np.broadcast_to(False, data.y.shape))
+    return _new_fit(model._with(shaped(values)), shaped(values), shaped(std), *per_series, rejected)
 
 
-def _fittable(data: Data, parameters: int) -> Booleans:
+def fittable(data: Data, parameters: int, unknowns: int = 0) -> Booleans:
     """Which problems have enough to fit. Outside a batch, one that has not is an error."""
-    needed, reasons = _EPOCHS_PER_PARAMETER * (parameters + 1) if parameters else 0, []
+    needed, reasons = _EPOCHS_PER_PARAMETER * (parameters + 1) + unknowns if parameters else 0, []
     for series in data.y:
         for channel in series.T:
             observed = channel[~np.isnan(channel)]
@@ -179,7 +213,7 @@ def _objective(problems: Problems, keys: list[str], method: str) -> Objective:
     if method == "ml":
 
         def diffuse_likelihood(which: Integers, points: Floats) -> Floats:
-            totals = problems.totals(which, _named(keys, points))
+            totals = problems.totals(which, _named(keys, points), searching=True)
             return totals.log_likelihood - 0.5 * totals.diffuse
 
         return diffuse_likelihood
@@ -210,7 +244,7 @@ def _rated(
     everyone, sigmas = np.arange(len(guesses)), np.array([key.endswith(".sigma") for key in keys])
     if method != "ml" or any(value.any() for key, value in problems.fixed.items() if key.endswith(".sigma")):
         return guesses, objective(everyone, guesses)
-    totals = problems.totals(everyone, _named(keys, guesses))
+    totals = problems.totals(everyone, _named(keys, guesses), searching=True)
     with np.errstate(all="ignore"):
         log_scale = np.nan_to_num(np.log(totals.squares / totals.count), nan=0, posinf=0, neginf=0)
     values = totals.log_likelihood + 0.5 * (totals.squares - totals.diffuse - totals.count * log_scale)

@@ -19,7 +19,7 @@ Objective = Callable[[Integers, Floats], Floats]
 _STRETCHES = np.array([0.01, 0.08, 0.3, 0.6, 1.0, 1.5, 2.5, 4.0])
 _PROBES = np.array([1.0, 2.0, 3.5, 5.0, 7.0, 10.0, -1.5, -4.0])
 _LONGEST_STEP = 1.5
-_FLAT = 0.02  # a curvature below this leaves a parameter undetermined by a factor of 1000
+FLAT = 0.02  # a curvature below this leaves a parameter undetermined by a factor of 1000
 _NEGLIGIBLE_GAIN = 1e-5
 _TOLERABLE_GAIN = 1e-2  # where rounding stops the search, it has converged if no more than this is left
 _MOST_ITERATIONS = 100
@@ -35,13 +35,13 @@ class Optimum:
 
 
 @cache
-def _stencil(size: int) -> Floats:
+def stencil(size: int) -> Floats:
     axes = list(np.eye(size))
     offsets = np.array(axes + [axes[i] + axes[j] for i, j in itertools.combinations(range(size), 2)])
     return np.concatenate([np.zeros((1, size)), offsets, -offsets])
 
 
-def _derivatives(values: Floats, size: int, spacing: float) -> tuple[Floats, Floats]:
+def derivatives(values: Floats, size: int, spacing: float) -> tuple[Floats, Floats]:
     """The gradient and the negative Hessian, by central differences."""
     ahead, behind = np.split(values[:, 1:] - values[:, :1], 2, axis=1)
     bends = -(ahead + behind) / spacing**2
@@ -57,8 +57,8 @@ def _newton_step(gradient: Floats, curvature: Floats, free: Booleans) -> tuple[F
     bends, axes = np.linalg.eigh(reduced)
     slopes = np.einsum("pi,pij->pj", gradient * free, axes)
     along = np.clip(slopes / np.maximum(np.abs(bends), 1e-3), -_LONGEST_STEP, _LONGEST_STEP)
-    flat, shares = (bends < _FLAT)[:, None, :], axes**2
-    variances = np.where(flat, 0, shares / np.maximum(bends, _FLAT)[:, None, :]).sum(axis=2)
+    flat, shares = (bends < FLAT)[:, None, :], axes**2
+    variances = np.where(flat, 0, shares / np.maximum(bends, FLAT)[:, None, :]).sum(axis=2)
     std = np.where(free & ((shares * flat).sum(axis=2) < 0.01), np.sqrt(variances), np.inf)
     return np.einsum("pij,pj->pi", axes, along), (slopes * along).sum(axis=1) / 2, std
 
@@ -83,11 +83,11 @@ def maximise(objective: Objective, start: Floats, low: Floats, high: Floats, spa
 
     active = np.arange(count)
     for _ in range(_MOST_ITERATIONS):
-        values = objective(active, point[active, None] + spacing * _stencil(size))
+        values = objective(active, point[active, None] + spacing * stencil(size))
         usable = np.isfinite(values).all(axis=1)
         active, values = active[usable], values[usable]
         value[active] = values[:, 0]
-        gradient, curvature = _derivatives(values, size, spacing)
+        gradient, curvature = derivatives(values, size, spacing)
         here = point[active]
         blocked = ((here <= low[active]) & (gradient < 0)) | ((here >= high[active]) & (gradient > 0))
         held[active] = blocked & (np.abs(gradient) > _TOLERABLE_GAIN)

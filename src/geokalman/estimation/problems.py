@@ -9,9 +9,11 @@ import numpy as np
 from geokalman._typing import Floats, Integers
 from geokalman.estimation.data import Data
 from geokalman.estimation.engine import Request, Run, Totals
+from geokalman.estimation.regression import marginal_totals
 from geokalman.kernels.fields import Outputs
 from geokalman.kernels.layout import LANES
 from geokalman.models.search import Fittable, Profile
+from geokalman.models.sums import Terms
 from geokalman.models.system import Sampling
 
 _SCALES = 7
@@ -55,8 +57,19 @@ class Problems:
         """The model with parameters of the shape (which, sets)."""
         return self.model._with({key: value[which] for key, value in self.fixed.items()} | dict(values))
 
-    def totals(self, which: Integers, values: Mapping[str, Floats]) -> Totals:
-        """The likelihood of each parameter set. To the kernels, a problem's sets are channels with one y."""
+    def sampling_for(self, which: Integers) -> Sampling:
+        part = self.sampling.only(which)
+        picked: dict[str, Any] = {}
+        for name in ("intervals", "elapsed", "controls", "relative_std"):
+            if (array := getattr(self.sampling, name)) is not None:
+                picked[name] = part.pick(array)
+        return replace(self.sampling, series=len(which), **picked)
+
+    def totals(self, which: Integers, values: Mapping[str, Floats], *, searching: bool = False) -> Totals:
+        """The likelihood of each parameter set. To the kernels, a problem's sets are channels with one y.
+
+        While `searching`, a model with regressors gets its marginal likelihood instead of the filter's.
+        """
         sets = max((value.shape[1] for value in values.values()), default=1)
         per_set = len(which) * (
             self.sampling.epochs if self.sampling.controls is not None else self.sampling.intervals.shape[1]
@@ -64,22 +77,21 @@ class Problems:
         size = LANES * max(1, _TABLE_ENTRIES // (LANES * per_set))
         if sets > size:
             parts = [
-                self.totals(which, {key: v[:, at : at + size] for key, v in values.items()})
+                self.totals(
+                    which, {key: v[:, at : at + size] for key, v in values.items()}, searching=searching
+                )
                 for at in range(0, sets, size)
             ]
             return Totals(
                 **{name: np.hstack([vars(part)[name] for part in parts]) for name in vars(parts[0])}
             )
-        part = self.sampling.only(which)
-        picked: dict[str, Any] = {}
-        for name in ("intervals", "elapsed", "controls", "relative_std"):
-            if (array := getattr(self.sampling, name)) is not None:
-                picked[name] = part.pick(array)
-        sampling = replace(self.sampling, series=len(which), channels=sets, **picked)
+        sampling = replace(self.sampling_for(which), channels=sets)
         y = self.y if len(self.y) == 1 else self.y[which]
         y = np.broadcast_to(y[:, :, None], (len(which), sampling.epochs, sets))
         repeats = 1 if sampling.epochs < _SHORT else 10**6
         system = self.model_for(which, values)._system(sampling)
+        if searching and isinstance(self.model, Terms) and any(t._is_regression for t in self.model.terms):
+            return marginal_totals(system, y[:, :, 0])
         return Run(
             system, y, Outputs(), Request(threads=self.threads, repeats=repeats, always_lanes=True)
         ).each_series()

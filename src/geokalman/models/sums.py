@@ -33,6 +33,7 @@ class Part:
     process_noise: Mapping[tuple[int, int], Any] = field(default_factory=dict)
     design: Mapping[int, Any] = field(default_factory=dict)
     initial_covariance: Mapping[tuple[int, int], Any] = field(default_factory=dict)
+    initial_state: Mapping[int, float] = field(default_factory=dict)
     diffuse: tuple[int, ...] = ()
     noise: Any = 0.0  # the white variance
 
@@ -152,7 +153,9 @@ class Terms(Fittable):
             design=_assemble(signal | coloured, 1, n),
             noise=_assemble({(0, 0): sum(part.noise for part in parts)}, 1, 1),
             noise_scale=None if scale is None else scale[..., None, None],
-            initial_state=np.zeros((1, 1, 1, n, 1)),
+            initial_state=_assemble(
+                {(at + i, 0): v for at, _, part in placed for i, v in part.initial_state.items()}, n, 1
+            ),
             initial_covariance=square("initial_covariance"),
             diffuse=diffuse,
             blocks=sampling.channels,
@@ -209,6 +212,7 @@ class Term(Terms):
     _has_level: ClassVar[bool] = False  # its first state is a free level
     _has_time_scale: ClassVar[bool] = True  # its starting values depend on one
     _uses_forces: ClassVar[bool] = False
+    _is_regression: ClassVar[bool] = False  # `fit` treats the model's diffuse states as regressors
 
     @property
     def terms(self) -> tuple["Term", ...]:

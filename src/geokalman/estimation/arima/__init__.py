@@ -1,0 +1,1 @@
+"""Fitting seasonal ARIMA models: the likelihood, the outliers and the choice of the order."""

@@ -1,0 +1,190 @@
+"""Terms that explain a movement: the response to acting forces, at once or delayed, and a jump at a known time."""
+
+from collections.abc import Sequence
+from datetime import UTC, date, datetime
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from geokalman._typing import Floats
+from geokalman.errors import InputError
+from geokalman.kernels.low_pass import low_pass
+from geokalman.models.checks import as_finite, whole_number
+from geokalman.models.search import Profile, Range
+from geokalman.models.sums import Parameter, Part, Term
+from geokalman.models.system import Sampling
+
+
+def _regression(names: Sequence[str], regressors: Sequence[Floats], known: Sequence[float] | None) -> Part:
+    """Constant states, each the factor of one regressor. They are diffuse unless their values are known."""
+    states = range(len(names))
+    return Part(
+        tuple(names),
+        transition={(i, i): 1.0 for i in states},
+        design=dict(enumerate(regressors)),
+        initial_state=dict(enumerate(known or ())),
+        diffuse=() if known else tuple(states),
+    )
+
+
+class Response(Term):
+    """What `Static` and `Dynamic` share: which columns of u act, and with what coefficients."""
+
+    _uses_forces = _is_regression = True
+    forces: tuple[int, ...] | None
+    coefficient: tuple[float, ...] | None
+
+    def _keep(self, forces: int | Sequence[int] | None, coefficient: ArrayLike | None) -> None:
+        name, columns, known = type(self).__name__, None, None
+        if forces is not None:
+            listed = np.ravel(np.array(forces, dtype=object))
+            columns = tuple(whole_number(index, f"A column of u in {name}'s forces", 0) for index in listed)
+            if not columns or len(set(columns)) < len(columns):
+                raise InputError(f"{name}'s forces must list columns of u, each once, not {forces!r}.")
+        if coefficient is not None:
+            values = as_finite(coefficient, f"{name}'s coefficient")
+            if values.ndim > 1 or not values.size:
+                raise InputError(f"{name}'s coefficient must be a number, or a list with one for each force.")
+            known = tuple(values.ravel().tolist())
+        vars(self).update(forces=columns, coefficient=known)
+
+    def _columns(self, sampling: Sampling) -> tuple[int, ...]:
+        name = type(self).__name__
+        if sampling.controls is None:
+            raise InputError(f"{name} responds to forces: pass them as u, with one row for each epoch.")
+        count = sampling.controls.shape[-1]
+        columns = self.forces or tuple(range(count))
+        if not count or max(columns) >= count:
+            raise InputError(
+                f"{name} needs column {max(columns, default=0)} of u, which has {count} column(s)."
+            )
+        if self.coefficient and len(self.coefficient) != len(columns):
+            raise InputError(
+                f"{name} has {len(self.coefficient)} coefficient(s) for {len(columns)} force(s)."
+            )
+        return columns
+
+    def _acting(self, sampling: Sampling) -> tuple[list[str], list[Floats]]:
+        """The names of the coefficients, and each one's force as (series, 1, epochs)."""
+        columns = self._columns(sampling)
+        assert sampling.controls is not None
+        names = [f"coefficient_{column}" for column in columns] if len(columns) > 1 else ["coefficient"]
+        return names, [sampling.pick(sampling.controls)[:, None, :, column] for column in columns]
+
+
+class Static(Response):
+    """The static model: the point moves at once by a coefficient times each force in `u`.
+
+    Args:
+        forces: the column or columns of `u` that act; all by default.
+        coefficient: known values, one for each force. Left out, they are states, which `fit` also reports.
+    """
+
+    _label = "static"
+
+    def __init__(
+        self, *, forces: int | Sequence[int] | None = None, coefficient: ArrayLike | None = None
+    ) -> None:
+        self._keep(forces, coefficient)
+
+    def _part(self, sampling: Sampling, intervals: Floats) -> Part:
+        return _regression(*self._acting(sampling), self.coefficient)
+
+
+class Dynamic(Response):
+    """The dynamic model: the point follows each force with a delay, time_constant x' + x = coefficient u.
+
+    A force is linear between its epochs. What the forces did before the first epoch is one more unknown
+    state, which dies away. `time_constant` is in seconds; the other arguments are those of `Static`.
+    """
+
+    _label, _fitted = "dynamic", ("time_constant",)
+    time_constant: Parameter
+
+    def __init__(
+        self,
+        time_constant: ArrayLike | None = None,
+        *,
+        forces: int | Sequence[int] | None = None,
+        coefficient: ArrayLike | None = None,
+    ) -> None:
+        self._set("time_constant", time_constant, positive=True)
+        self._keep(forces, coefficient)
+
+    def _part(self, sampling: Sampling, intervals: Floats) -> Part:
+        names, forces = self._acting(sampling)
+        decay = intervals / self._value("time_constant", sampling)
+        part = _regression(names, [_delayed(force, decay, sampling) for force in forces], self.coefficient)
+        last = len(names)
+        return Part(
+            (*names, "history"),
+            transition={**part.transition, (last, last): np.exp(-np.minimum(decay, 100.0))},
+            design={**part.design, last: 1.0},
+            initial_state=part.initial_state,
+            diffuse=(*part.diffuse, last),
+        )
+
+    def _guess(self, profile: Profile, scale: int) -> dict[str, Floats]:
+        return {"time_constant": profile.lags[scale]}
+
+    def _limits(self, profile: Profile) -> dict[str, Range]:
+        # Faster than this is the static model, and slower is the force's integral.
+        return {"time_constant": Range(profile.lags[0] / 100, 3 * profile.duration)}
+
+
+def _delayed(force: Floats, decay: Floats, sampling: Sampling) -> Floats:
+    """The force through a first-order low-pass, exactly. `decay` is each interval over the time constant."""
+    kept = np.exp(-decay)
+    mean_kept = np.where(decay > 0, -np.expm1(-decay) / np.where(decay > 0, decay, 1), 1.0)
+    delayed = np.empty(np.broadcast_shapes(force.shape, (*decay.shape[:2], 1)))
+    delayed[...] = force
+    low_pass(np.ascontiguousarray(kept), np.ascontiguousarray(mean_kept), sampling.steps, delayed)
+    return delayed
+
+
+class Step(Term):
+    """A jump at a known time. An epoch at that very time is after the jump.
+
+    Args:
+        time: a datetime if `t` holds datetimes; else seconds, counted as `t` is, or from the first epoch.
+        size: its known size. Left out, it is a state, which `fit` also reports.
+    """
+
+    _label, _is_regression = "step", True
+    time: np.datetime64 | float
+    size: float | None
+
+    def __init__(self, time: Any, *, size: float | None = None) -> None:
+        known = None if size is None else as_finite(size, "Step's size")
+        if known is not None and known.ndim:
+            raise InputError("Step's size must be one number.")
+        vars(self).update(time=_moment(time), size=None if known is None else float(known))
+
+    def _part(self, sampling: Sampling, intervals: Floats) -> Part:
+        time: Any = self.time
+        dated = isinstance(time, np.datetime64)
+        if dated != isinstance(sampling.origin, np.datetime64):
+            raise InputError(
+                f"The step's time is {'a date' if dated else 'in seconds'}, but the epochs are not. "
+                "Give t and the step's time both as datetimes, or both in seconds."
+            )
+        start = (time - sampling.origin) / np.timedelta64(1, "s") if dated else time - sampling.origin
+        after = sampling.pick(sampling.seconds)[:, None, :] >= start - 4 * np.spacing(abs(start))
+        return _regression(["size"], [after.astype(np.float64)], None if self.size is None else [self.size])
+
+
+def _moment(time: Any) -> np.datetime64 | float:
+    try:
+        if isinstance(time, str) and "T" in time.replace(" ", "T"):
+            time = datetime.fromisoformat(time)
+        if isinstance(time, datetime) and time.tzinfo:
+            time = time.astimezone(UTC).replace(tzinfo=None)
+        if isinstance(time, str | date | np.datetime64):
+            if not np.isnat(moment := np.datetime64(time).astype("datetime64[ns]")):
+                return np.datetime64(moment)
+        elif np.isfinite(time := time / np.timedelta64(1, "s") if isinstance(time, np.timedelta64) else time):
+            return float(time)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"Step's time must be one datetime or one number of seconds, not {time!r}.")
