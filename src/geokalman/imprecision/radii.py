@@ -1,0 +1,138 @@
+"""The radii of all series and factors, gathered from the jobs."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from geokalman._typing import Floats
+from geokalman.imprecision.chains import prediction_chains, respond
+from geokalman.imprecision.problem import Job, Problem
+from geokalman.imprecision.stacks import joined, times
+from geokalman.imprecision.windows import Window, bound
+
+
+@dataclass(frozen=True)
+class Shares:
+    """What each factor does to some quantities. A persistent factor's share keeps its sign."""
+
+    values: Floats  # (factors, series, epochs, quantities), the persistent factors first
+    order: list[int]  # the influence that each entry belongs to
+
+    def of(self, influence: int) -> Floats:
+        share: Floats = self.values[self.order.index(influence)]
+        return share
+
+
+@dataclass
+class Radii:
+    state: Shares
+    total: Floats  # of the state
+    displacement: Shares | None
+    windows: list[int] = field(default_factory=list)
+    excesses: list[float] = field(default_factory=list)
+
+
+def _shares(problem: Problem, quantities: int) -> Shares:
+    values = np.zeros((len(problem.influences), problem.series, problem.epochs, quantities))
+    values[:, problem.passed.failed] = np.nan
+    return Shares(values, problem.kind(True) + problem.kind(False))
+
+
+def _displacement_design(job: Job) -> Floats:
+    design = job.gains.system.displacement
+    assert design is not None
+    return (
+        np.eye(job.gains.system.states)[None, [design]] if isinstance(design, int) else job.gains.own(design)
+    )
+
+
+def state_radii(problem: Problem, window: Window) -> Radii:
+    """The radii of the state and of the displacement."""
+    system, n = problem.system, problem.system.states
+    persistent, varying = problem.kind(True), problem.kind(False)
+    state = _shares(problem, problem.states)
+    displacement = None
+    if isinstance(system.displacement, int):
+        displacement = Shares(state.values[..., system.displacement :: n], state.order)
+    elif system.displacement is not None:
+        displacement = _shares(problem, problem.channels)
+    radii = Radii(state, np.zeros(state.values.shape[1:]), displacement)
+    radii.total[problem.passed.failed] = np.nan
+    designed = displacement if isinstance(system.displacement, np.ndarray) else None
+
+    def work(job: Job) -> None:
+        shares = np.moveaxis(state.values[:, job.series, :, job.states], 0, -1)
+        total, count = radii.total[job.series, :, job.states], len(persistent)
+        outputs, chains = np.eye(n)[None], []
+        if designed is not None:
+            outputs = joined([outputs, _displacement_design(job)], 1)
+        if varying or problem.smoothed:
+            chains = problem.chains(job, outputs)
+        if persistent and problem.smoothed:
+            shares[..., :count] = respond(chains, problem.errors(job, persistent), problem.epochs)[:, :n]
+            total += np.abs(shares[..., :count]).sum(axis=-1)
+        elif persistent:
+            out = (shares[..., :count], total[..., None])
+            job.gains.follow(*problem.errors(job, persistent), np.zeros((n, count)), out)
+        if persistent and designed is not None:
+            moved = times(outputs[:, n:], shares[..., :count])
+            designed.values[:count, job.series, :, job.channels] = np.moveaxis(moved, -1, 0)
+        for at, factor in enumerate(varying, count):
+            errors = problem.errors(job, [factor])
+            if errors.pushes is not None or errors.observations.any():
+                radius, length, excess = bound(chains, errors, problem.epochs, window)
+                shares[..., at] = radius[:, :n]
+                total += radius[:, :n]
+                if designed is not None:
+                    designed.values[at, job.series, :, job.channels] = radius[:, n:]
+                radii.windows.append(length)
+                radii.excesses.append(excess)
+
+    if problem.influences:
+        problem.each_job(work)
+    return radii
+
+
+def displacement_radii(problem: Problem, window: Window, reference: Floats | None) -> tuple[Shares, float]:
+    """The shares in the displacement alone, and their largest excess.
+
+    `reference` is (epochs, channels): the displacement is counted from its sum over time with those weights.
+    """
+    shares, excesses = _shares(problem, problem.channels), [0.0]
+    persistent = problem.kind(True)
+
+    def work(job: Job) -> None:
+        chains = problem.chains(job, _displacement_design(job))
+        weights = None if reference is None else reference[:, job.channels.start]
+        own = np.moveaxis(shares.values[:, job.series, :, job.channels], 0, -1)
+        if persistent:
+            moved = respond(chains, problem.errors(job, persistent), problem.epochs)
+            own[..., : len(persistent)] = (
+                moved if weights is None else moved - np.tensordot(weights, moved, 1)
+            )
+        for at, factor in enumerate(problem.kind(False), len(persistent)):
+            errors = problem.errors(job, [factor])
+            if errors.pushes is not None or errors.observations.any():
+                own[..., at], _, excess = bound(chains, errors, problem.epochs, window, weights)
+                excesses.append(excess)
+
+    problem.each_job(work)
+    return shares, max(excesses)
+
+
+def innovation_radii(problem: Problem, window: Window) -> Shares:
+    shares, persistent = _shares(problem, problem.channels), problem.kind(True)
+
+    def work(job: Job) -> None:
+        chains, A = prediction_chains(job.gains), job.gains.A
+        own = np.moveaxis(shares.values[:, job.series, :, job.channels], 0, -1)
+        if persistent:
+            errors = problem.errors(job, persistent)
+            own[..., : len(persistent)] = respond(chains, errors, problem.epochs) + errors.innovations(A)
+        for at, factor in enumerate(problem.kind(False), len(persistent)):
+            errors = problem.errors(job, [factor])
+            earlier = bound(chains, errors, problem.epochs, window).radius
+            own[..., at] = earlier + np.abs(errors.innovations(A)[..., 0])
+
+    problem.each_job(work)
+    return shares

@@ -1,0 +1,87 @@
+"""The radius of a factor that varies by epoch: the sum over a window, its tail, and the choice of the window."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from geokalman._typing import Floats
+from geokalman.imprecision.chains import Chain, Errors, Leg, trace_back
+from geokalman.imprecision.stacks import dense, joined, part, with_constants
+from geokalman.kernels.projection import VECTORS, Zonotope, sweep
+
+TIGHT = 0.01
+"""A radius is tight if it is proven to exceed the exact one by no more than this share."""
+
+_FIRST_WINDOW, _GROWTH = 256, 4
+_MOST_WORK = 1 << 30  # epochs times window, past which a default window of 1024 grows no more
+_UNDERFLOW = 1e-130
+
+
+@dataclass(frozen=True)
+class Window:
+    length: int | None = None  # None: as long as the filter's memory requires
+    tail: bool = True
+
+
+class Bounded(NamedTuple):
+    radius: Floats  # (epochs, outputs)
+    window: int
+    excess: float  # the radius is at most 1 + excess times the exact one
+
+
+def bound(
+    chains: list[Chain], errors: Errors, epochs: int, window: Window, reference: Floats | None = None
+) -> Bounded:
+    """The radii of one factor. With `reference`, of the outputs minus their sum over time with those weights."""
+    legs = [[(leg, leg.inputs(errors)[..., 0]) for leg in chain] for chain in chains]
+    later: Floats | float = 0.0
+    if reference is not None:
+        shares = trace_back(chains, reference, errors)[..., 0]
+        legs = [[_counted_from(leg, v, shares) for leg, v in chain] for chain in legs]
+        if len(chains) == 1:  # the filter has not yet seen all the epochs that its reference rests on
+            later = np.cumsum(np.abs(np.vstack([shares[1:], 0 * shares[:1]]))[::-1], axis=0)[::-1]
+    length = min(window.length or _FIRST_WINDOW, epochs)
+    while True:
+        upper, lower = _sweep(legs, epochs, length, window.tail)
+        if reference is not None:
+            upper, lower = upper + later, lower + later
+        # At its own reference a radius is rounding alone.
+        floor = _UNDERFLOW if reference is None else _UNDERFLOW + 1e-4 * np.abs(shares).sum(axis=0)
+        excess = float(((upper - lower) / np.maximum(lower, floor)).max())
+        too_long = length >= 1024 and _GROWTH * length * epochs > _MOST_WORK
+        if window.length is not None or not excess > TIGHT or length == epochs or too_long:
+            return Bounded(upper, length, max(excess, 0.0))
+        length = min(_GROWTH * length, epochs)
+
+
+def _counted_from(leg: Leg, v: Floats, shares: Floats) -> tuple[Leg, Floats]:
+    """Let each generator carry what it adds to the reference, and subtract that from the outputs."""
+    count = shares.shape[1]
+    entry = leg.entry
+    if entry is not None:
+        entry = np.block(
+            [[entry, np.zeros((len(entry), count))], [np.zeros((count, entry.shape[1])), np.eye(count)]]
+        )
+    leg = replace(
+        leg, F=with_constants(leg.F, count), C=joined([leg.C, -np.eye(count)[None]], 2), entry=entry
+    )
+    return leg, np.hstack([v, part(shares, leg.epochs)])
+
+
+def _sweep(chains: list[list[tuple[Leg, Floats]]], epochs: int, window: int, tail: bool) -> Floats:
+    """The upper and the lower bound, (2, epochs, outputs)."""
+    outputs = chains[0][0][0].C.shape[1]
+    total = np.zeros((2, epochs, outputs))
+    for chain in chains:
+        q = chain[0][0].F.shape[1]
+        zonotope = Zonotope(np.zeros((0, q)), np.zeros((0, q)), np.zeros((0, q)), np.zeros((q, q)))
+        for leg, v in chain:
+            if leg.entry is not None:
+                moved = [dense(generators @ leg.entry.T) for generators in zonotope]
+                zonotope = Zonotope(moved[0], moved[1], moved[2], dense(leg.entry @ moved[3]))
+            bounds = np.empty((2, len(v) * outputs))
+            F, v, C = (dense(stack[leg.order]) for stack in (leg.F, v, leg.C))
+            zonotope = sweep(VECTORS, F, v, C, leg.late, window, tail, zonotope, bounds)
+            total[:, leg.epochs] += bounds.reshape(2, -1, outputs)[:, leg.order]
+    return total
