@@ -31,6 +31,11 @@ if _TYPE_CHECKING:
     from geokalman.formats.series import Series as Series
     from geokalman.formats.shot_reader import read_shots as read_shots
     from geokalman.formats.shots import Shots as Shots
+    from geokalman.imprecision.budgets import sensitivity_analysis as sensitivity_analysis
+    from geokalman.imprecision.budgets import tacheometer_budget as tacheometer_budget
+    from geokalman.imprecision.influence import Influence as Influence
+    from geokalman.imprecision.propagation import propagate_imprecision as propagate_imprecision
+    from geokalman.imprecision.result import Imprecision as Imprecision
     from geokalman.models.arima import Arima as Arima
     from geokalman.models.causes import Dynamic as Dynamic
     from geokalman.models.causes import Static as Static
@@ -70,6 +75,11 @@ _HOMES = {
     "Series": "formats.series",
     "read_shots": "formats.shot_reader",
     "Shots": "formats.shots",
+    "sensitivity_analysis": "imprecision.budgets",
+    "tacheometer_budget": "imprecision.budgets",
+    "Influence": "imprecision.influence",
+    "propagate_imprecision": "imprecision.propagation",
+    "Imprecision": "imprecision.result",
     "Arima": "models.arima",
     "Dynamic": "models.causes",
     "Static": "models.causes",

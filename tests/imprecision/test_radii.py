@@ -10,11 +10,13 @@ from geokalman.estimation import engine
 from geokalman.estimation.data import prepare
 from geokalman.estimation.engine import Request
 from geokalman.estimation.filtering import WHOLE_SERIES
-from geokalman.estimation.passes import Wanted, as_estimate, run_pass
+from geokalman.estimation.options import as_rules
+from geokalman.estimation.passes import Wanted, allocate, as_estimate, as_outputs, run_pass
 from geokalman.imprecision import windows
+from geokalman.imprecision.following import follow_piece
 from geokalman.imprecision.problem import Problem
 from geokalman.imprecision.propagation import propagate
-from geokalman.imprecision.radii import displacement_radii
+from geokalman.imprecision.radii import difference_radii, displacement_radii
 from geokalman.imprecision.windows import Window
 from geokalman.models.system import Jumps
 from tests.reference.imprecision import exact_radius, filter_steps, sliding_window, unit_responses
@@ -79,6 +81,7 @@ MODELS = {
     "late step": (late_step(), 1),
     "never determined": (trend(transition=np.eye(2)), 1),
     "trend and cycle": (cycle(), 1),
+    "seasons and a step": (gk.Kinematic(1, 0.0) + gk.Harmonic(40.0, 0.0) + gk.Step(90.0) + NOISE, 1),
     "interleaved": (
         gk.StateSpace(
             transition=np.kron([[1, 1], [0, 1]], np.eye(2)),
@@ -140,14 +143,16 @@ def test_displacement_with_uneven_epochs_weights_and_jumps(smoothed, short_windo
         return as_estimate(run_pass(model, replace(data, y=y[None]), request, Wanted()), data).displacement
 
     result, responses = propagate(model, data, request, influences), unit_responses(displacement, y)
-    reference = np.zeros(y.shape)
-    reference[20:30, 0], reference[5, 1] = 0.1, 1.0
+    reference = np.zeros(EPOCHS)
+    reference[20:30] = 0.1
     problem = Problem(model, data, request, run_pass(model, data, request, Wanted()), influences)
     counted, excess = displacement_radii(problem, Window(), reference)
-    relative = responses - (responses * reference).sum(axis=2, keepdims=True)
+    relative = responses - (responses * reference[:, None]).sum(axis=2, keepdims=True)
     for index, influence in enumerate(influences):
         assert_encloses(result.displacement_by_influence[influence.name], exact_radius(responses, influence))
         assert_encloses(np.abs(counted.of(index)[0]), exact_radius(relative, influence))
+        across = exact_radius(responses[:, :, [90]] - responses[:, :, [89]], influence)
+        assert_encloses(np.abs(difference_radii(problem, [(89, 90)]).of(index)[0]), across, slack=0)
     assert excess <= 0.01
 
 
@@ -168,7 +173,9 @@ def test_the_worst_signs_reach_the_bound_and_random_ones_stay_inside(smoothed):
 @both
 @pytest.mark.parametrize("persistent", [True, False])
 @pytest.mark.parametrize("prior", [True, False])
-def test_a_factor_on_the_control_the_initial_state_and_the_observations(smoothed, persistent, prior, short_windows):
+def test_a_factor_on_the_control_the_initial_state_and_the_observations(
+    smoothed, persistent, prior, short_windows
+):
     rng, epochs = np.random.default_rng(4), 90
     matrices = random_matrices(rng, 3, 2, prior=prior) | {"control": rng.normal(size=(epochs, 3, 2))}
     y, u = with_gaps(rng, (epochs, 2)), rng.normal(size=(epochs, 2))
@@ -292,3 +299,24 @@ def test_the_zonotope_has_the_support_of_brute_force(smoothed):
         edges = np.roll(corners, -1, axis=0) - corners
         following = np.roll(edges, -1, axis=0)
         assert (edges[:, 0] * following[:, 1] - edges[:, 1] * following[:, 0] > -1e-12).all()
+
+
+@pytest.mark.parametrize("gate", [None, 4])
+def test_persistent_factors_in_pieces_equal_the_whole(gate):
+    rng, model = np.random.default_rng(12), MODELS["acceleration"][0]
+    y, errors = with_gaps(rng, (60, 2)), rng.normal(size=(60, 2, 3))
+    y[40] = 100.0
+    whole = gk.propagate_imprecision(
+        model, y, [gk.Influence(str(i), 1, errors[..., i]) for i in range(3)], gate=gate
+    )
+    request, J, carried, pieces = Request(rules=as_rules(gate, None)), np.zeros((6, 3)), None, []
+    for start, stop in ((0, 2), (2, 30), (30, 31), (31, 60)):
+        first = min(start, 1)
+        data = prepare(y[start - first : stop])
+        system = model._system(data.sampling)
+        pieces.append(follow_piece(system, data.y, request, errors[start - first : stop], J, carried, first))
+        outputs = as_outputs(allocate(system, data.y.shape, request, Wanted()), system)
+        run = engine.Run(system, data.y, outputs, request, carried, first)
+        run.each_series()
+        J, carried = pieces[-1][-1], (run.carry, None if run.handed_over.all() else run.start)
+    np.testing.assert_allclose(np.abs(np.concatenate(pieces)).sum(axis=-1), whole.radius, atol=1e-9)

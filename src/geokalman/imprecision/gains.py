@@ -172,7 +172,7 @@ class Recorder(Run):
             return StartUp(P, K, W, M[..., :d], V, L), variances
 
         start_up, variances = record()
-        if (variances[-1] == 0).any():
+        if self.first == 0 and (variances[-1] == 0).any():
             # An exact observation has no weight to read. Moving a finite part of the unknowns' variance into
             # P gives it one, and changes no estimate.
             for array, value in zip(start, saved, strict=True):

@@ -38,7 +38,8 @@ class _Effect:
     pushes: Floats | None
 
 
-def _place(block: int, blocks: int, size: int, interleaved: bool) -> slice:
+def place(block: int, blocks: int, size: int, interleaved: bool) -> slice:
+    """Where a block's states or channels lie among all."""
     return slice(block, None, blocks) if interleaved else slice(block * size, (block + 1) * size)
 
 
@@ -95,8 +96,8 @@ class Problem:
                     own_flags = None if flags is None else flags[rows]
                     recorder = Recorder(self._system_of(series), y[rows], self.request, own_flags)
                 assert recorder is not None
-                states = _place(block, blocks, system.states, system.interleaved_states)
-                channels = _place(block, blocks, system.channels, system.interleaved_channels)
+                states = place(block, blocks, system.states, system.interleaved_states)
+                channels = place(block, blocks, system.channels, system.interleaved_channels)
                 work(Job(recorder.gains(0 if apart else series, block), series, states, channels))
 
         chosen = [s for s in np.flatnonzero(~self.passed.failed).tolist() if only in (None, s)]
@@ -182,8 +183,8 @@ class Problem:
             designs = self._system_of(series).design if apart else system.design
             for block in range(blocks):
                 A = designs[series % len(designs), block % designs.shape[1]]
-                x = state[series, :, None, _place(block, blocks, system.states, system.interleaved_states)]
-                channels = _place(block, blocks, system.channels, system.interleaved_channels)
+                x = state[series, :, None, place(block, blocks, system.states, system.interleaved_states)]
+                channels = place(block, blocks, system.channels, system.interleaved_channels)
                 signal[series, :, channels] = np.where(A != 0, A * x, 0.0).sum(axis=-1)
         return signal
 

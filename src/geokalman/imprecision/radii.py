@@ -1,11 +1,12 @@
 """The radii of all series and factors, gathered from the jobs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from geokalman._typing import Floats
-from geokalman.imprecision.chains import prediction_chains, respond
+from geokalman.imprecision.chains import prediction_chains, respond, trace_back
 from geokalman.imprecision.problem import Job, Problem
 from geokalman.imprecision.stacks import joined, times
 from geokalman.imprecision.windows import Window, bound
@@ -40,7 +41,7 @@ def _shares(problem: Problem, quantities: int) -> Shares:
 
 def _displacement_design(job: Job) -> Floats:
     design = job.gains.system.displacement
-    assert design is not None
+    design = job.gains.system.design if design is None else design
     return (
         np.eye(job.gains.system.states)[None, [design]] if isinstance(design, int) else job.gains.own(design)
     )
@@ -96,28 +97,47 @@ def state_radii(problem: Problem, window: Window) -> Radii:
 def displacement_radii(problem: Problem, window: Window, reference: Floats | None) -> tuple[Shares, float]:
     """The shares in the displacement alone, and their largest excess.
 
-    `reference` is (epochs, channels): the displacement is counted from its sum over time with those weights.
+    With `reference`, the displacement is counted from its sum over the epochs with those weights.
     """
     shares, excesses = _shares(problem, problem.channels), [0.0]
     persistent = problem.kind(True)
 
     def work(job: Job) -> None:
         chains = problem.chains(job, _displacement_design(job))
-        weights = None if reference is None else reference[:, job.channels.start]
         own = np.moveaxis(shares.values[:, job.series, :, job.channels], 0, -1)
         if persistent:
             moved = respond(chains, problem.errors(job, persistent), problem.epochs)
             own[..., : len(persistent)] = (
-                moved if weights is None else moved - np.tensordot(weights, moved, 1)
+                moved if reference is None else moved - np.tensordot(reference, moved, 1)
             )
         for at, factor in enumerate(problem.kind(False), len(persistent)):
             errors = problem.errors(job, [factor])
             if errors.pushes is not None or errors.observations.any():
-                own[..., at], _, excess = bound(chains, errors, problem.epochs, window, weights)
+                own[..., at], _, excess = bound(chains, errors, problem.epochs, window, reference)
                 excesses.append(excess)
 
     problem.each_job(work)
     return shares, max(excesses)
+
+
+def difference_radii(problem: Problem, pairs: Sequence[tuple[int, int]]) -> Shares:
+    """The exact shares in the displacement from one epoch to another, with one row for each such pair."""
+    order, count = problem.kind(True) + problem.kind(False), len(problem.kind(True))
+    values = np.zeros((len(order), problem.series, len(pairs), problem.channels))
+
+    def work(job: Job) -> None:
+        chains, errors = problem.chains(job, _displacement_design(job)), problem.errors(job, order)
+        for row, (start, end) in enumerate(pairs):
+            weights = np.zeros(problem.epochs)
+            weights[end] += 1.0
+            weights[start] -= 1.0
+            effects = trace_back(chains, weights, errors)
+            effects[..., count:] = np.abs(effects[..., count:])
+            values[:, job.series, row, job.channels] = effects.sum(axis=0).T
+
+    if order and pairs:
+        problem.each_job(work)
+    return Shares(values, order)
 
 
 def innovation_radii(problem: Problem, window: Window) -> Shares:

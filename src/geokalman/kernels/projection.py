@@ -75,7 +75,9 @@ def _put(B: Field, strip: int, i: int, values: Matrix) -> None:
 
 
 @inlined
-def _multiply(layout: Layout, A: Field, k: int, shape: tuple[int, int, int], B: Field, product: Field) -> None:
+def _multiply(
+    layout: Layout, A: Field, k: int, shape: tuple[int, int, int], B: Field, product: Field
+) -> None:
     """A[k] B. `shape` counts the rows of A and of B, and the strips of B."""
     for strip in range(shape[2]):
         for i in range(shape[0]):
@@ -214,14 +216,16 @@ def _thin(recent: Floats, outer: Floats, inner: Floats, ellipsoid: Floats, most:
         plans[before[a], 2] /= 1.0 + abs(alpha)  # their other neighbours need less of them now
         plans[after[c], 1] /= 1.0 + abs(gamma)
         for g, share in ((a, alpha), (c, gamma)):
-            if g != count and (plans[g, 0] > _FREE or share != 0.0 or plans[g, 1] != 0.0 or plans[g, 2] != 0.0):
+            if g != count and (
+                plans[g, 0] > _FREE or share != 0.0 or plans[g, 1] != 0.0 or plans[g, 2] != 0.0
+            ):
                 _plan_removal(Z, before[g], g, after[g], plans)
 
-    kept, g = 0, after[count]
+    kept, g = 0, int(after[count])
     while g != count:
         for i in range(q):
             outer[kept, i], inner[kept, i] = outer[g, i], inner[g, i]
-        kept, g = kept + 1, after[g]
+        kept, g = kept + 1, int(after[g])
     return Zonotope(recent, outer[:kept], inner[:kept], weights * spread)
 
 
