@@ -63,6 +63,12 @@ def first_look(y: Floats, seconds: Floats, relative_std: Floats | None, longest:
         suspects = 1 + np.flatnonzero(
             np.abs(np.diff(rates, prepend=rates[0])) * intervals > 0.5 * _ABRUPT * floor
         )
+    # A record can open inside a burst. That is ambiguous, so it must be over sooner than others.
+    early = seconds - seconds[0] < longest
+    for k in suspects[(seconds[suspects - 1] - seconds[0] < longest / 3) & (suspects < count // 4)].tolist():
+        (change, limit, _), level = after(k), np.median(y[: max(3 * k, int(early.sum()), _SIDE)])
+        if abs(change) > limit and np.median(np.abs(y[:k] - level)) > max(limit, 3 * abs(y[k] - level)):
+            blunders[:k], resume = True, k + 1
     for k in suspects.tolist():
         if k < resume:
             continue
@@ -81,10 +87,12 @@ def first_look(y: Floats, seconds: Floats, relative_std: Floats | None, longest:
                 break
         else:
             settles = abs(after(k)[0]) > after(k)[1]
-            if count - k < _FEWEST_AT_END:
+            scattered = (
+                count - k > 1
+                and np.median(np.abs(np.diff(y[k:]))) > 0.5 * np.median(np.abs(y[k:] - y[k - 1])) > limit
+            )
+            if count - k < _FEWEST_AT_END or (scattered and seconds[-1] - seconds[k] < longest):
                 blunders[k:], resume = True, count
-            elif settles and seconds[k - 1] - seconds[0] < longest and k < count // 4:
-                blunders[:k] = True
             elif settles:
                 jumps[k] = change
     return FirstLook(blunders, {k: size for k, size in jumps.items() if not blunders[k - 1]})

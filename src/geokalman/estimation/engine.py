@@ -40,6 +40,7 @@ Item = TypeVar("Item")
 WORTH_COMPILING = 4000
 """With fewer epochs than this in all, the unsized kernels take milliseconds, and no size is compiled."""
 
+_WORTH_COMPILING_IF_REPEATED = 300
 _MOST_SIZED_STATES, _MOST_SIZED_CHANNELS = 12, 6
 _WORTH_A_THREAD = 100_000  # epochs
 _LARGEST_LANE_TAPE = 1 << 30  # bytes per thread; past it, series are smoothed one by one
@@ -53,7 +54,7 @@ class Request:
     lag: int | None = None  # None: filter; otherwise smooth with up to so many later epochs
     rules: Rules | None = None
     threads: int | None = None
-    repeats: int = 1  # how many runs of this size the caller expects to make
+    repeated: bool = False  # the caller will make many runs of this size
     always_lanes: bool = False  # even for one job, where that spares a compilation
 
 
@@ -165,7 +166,7 @@ class Run:
         self.whole = self.lag is not None and self.lag >= self.epochs - 1
         work = self.series * system.blocks * self.epochs
         self.sized = (
-            work * request.repeats >= WORTH_COMPILING
+            (work >= WORTH_COMPILING or (request.repeated and self.epochs >= _WORTH_COMPILING_IF_REPEATED))
             and system.states <= _MOST_SIZED_STATES
             and system.channels <= _MOST_SIZED_CHANNELS
         )

@@ -32,8 +32,10 @@ MOTIONS: Mapping[str, tuple[Callable[[], Terms], int]] = {
 SLOWEST_NOISE = 0.2
 """The longest correlation time, as a share of the record. What is slower counts as movement."""
 
-_LEAST_PENALTY = 10.0  # BIC's log(n) would give short records too many false alarms
+_SECOND_PENALTY = 4.0  # once the point moves, a further parameter raises no false alarm
+_LEAST_PENALTY = 8.0  # BIC's log(n) would give short records too many false alarms
 _WALD_DISCOUNT = 0.4
+_SAME = 0.2  # of log-likelihood
 _WORTH_A_TERM = 1.5  # of log-likelihood
 _EPOCHS_FOR_TERMS = (30, 200)  # needed for one and for two Gauss-Markov terms
 
@@ -74,7 +76,12 @@ def evaluate(motion: str, noise: Terms, track: Track, known: Sequence[Mapping[st
     model, data = make() + noise, track.data
     limits = correlation_limits(model, data.sampling.seconds[0])
     fit = fit_data(model, data, Search(threads=1, limits=limits, guesses=known, starts=1))
-    run = Run(fit.model._system(data.sampling), data.y, Outputs(), Request(threads=1, always_lanes=True))
+    run = Run(
+        fit.model._system(data.sampling),
+        data.y,
+        Outputs(),
+        Request(threads=1, repeated=True, always_lanes=True),
+    )
     totals = run.each_series()
     value = float((totals.log_likelihood - 0.5 * totals.diffuse).sum())
     velocity = None
@@ -82,7 +89,8 @@ def evaluate(motion: str, noise: Terms, track: Track, known: Sequence[Mapping[st
         variance = float(run.carry.covariance[0, 0, 0, 1, 1])
         velocity = float(run.carry.state[0, 0, 0, 1, 0]), math.sqrt(variance)
         value -= 0.5 * math.log(2 * math.pi * variance)
-    criterion = -2 * value + penalty(len(track.y)) * (parameters + 2 * len(track.steps))
+    criterion = -2 * value + penalty(len(track.y)) * (min(parameters, 1) + 2 * len(track.steps))
+    criterion += _SECOND_PENALTY * max(parameters - 1, 0)
     return Candidate(motion, fit, value, criterion, velocity)
 
 
@@ -92,6 +100,10 @@ def _noise_of(candidate: Candidate) -> dict[str, float]:
         for key, v in candidate.fit.parameters.items()
         if key.startswith(("gauss_markov", "white_noise"))
     }
+
+
+def _better(one: Candidate, other: Candidate) -> Candidate:
+    return max(one, other, key=lambda candidate: candidate.log_likelihood)
 
 
 def _still(track: Track, earlier: Candidate | None) -> tuple[Terms, Candidate]:
@@ -120,10 +132,19 @@ def compare_motions(
         same = previous is not None and _noise_of(previous).keys() == _noise_of(still).keys()
         start = [previous.fit.parameters] if previous is not None and same else [{}]
         candidates[motion] = evaluate(motion, noise, track, [*start, *map(_noise_of, candidates.values())])
+        nested = candidates["velocity" if motion == "kinematic" else "still"]
+        if motion != "velocity" and candidates[motion].log_likelihood < nested.log_likelihood - _SAME:
+            # It holds the simpler model as a special case, so it was on a lesser summit.
+            small = {key: 1e-3 * value for key, value in candidates[motion].fit.parameters.items()}
+            candidates[motion] = _better(
+                candidates[motion], evaluate(motion, noise, track, [small | _noise_of(nested)])
+            )
+    if (best := best_of(candidates)) is not still and _noise_of(still):
+        candidates["still"] = still = _better(still, evaluate("still", noise, track, [_noise_of(best)]))
     # The still model can soak up a drift as slow noise, which weakens the comparison of likelihoods. A velocity
     # that stands far out of its own error also counts, at a discount since that error is itself estimated.
     steady = candidates["velocity"]
-    if steady.velocity is not None:
+    if steady.velocity is not None and steady.log_likelihood > still.log_likelihood:
         gain = _WALD_DISCOUNT * (steady.velocity[0] / steady.velocity[1]) ** 2 / 2
         excess = max(0.0, still.log_likelihood - (steady.log_likelihood - gain))
         candidates["still"] = replace(

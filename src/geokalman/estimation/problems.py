@@ -17,7 +17,6 @@ from geokalman.models.sums import Terms
 from geokalman.models.system import Sampling
 
 _SCALES = 7
-_SHORT = 300  # epochs; one such series is fitted sooner than a size is compiled
 _DIFFERENCES = 2000  # per scale, enough for a starting value
 _TABLE_ENTRIES = 250_000  # of T and Q at a time, where each parameter set has one per epoch
 
@@ -88,12 +87,11 @@ class Problems:
         sampling = replace(self.sampling_for(which), channels=sets)
         y = self.y if len(self.y) == 1 else self.y[which]
         y = np.broadcast_to(y[:, :, None], (len(which), sampling.epochs, sets))
-        repeats = 1 if sampling.epochs < _SHORT else 10**6
         system = self.model_for(which, values)._system(sampling)
         if searching and isinstance(self.model, Terms) and any(t._is_regression for t in self.model.terms):
             return marginal_totals(system, y[:, :, 0])
         return Run(
-            system, y, Outputs(), Request(threads=self.threads, repeats=repeats, always_lanes=True)
+            system, y, Outputs(), Request(threads=self.threads, repeated=True, always_lanes=True)
         ).each_series()
 
     def profile(self) -> Profile:

@@ -16,18 +16,22 @@ from geokalman._typing import Booleans, Floats
 from geokalman.errors import InputError
 from geokalman.estimation.data import Data, as_datetimes, prepare
 from geokalman.estimation.engine import Request
+from geokalman.estimation.estimate import Estimate
 from geokalman.estimation.filtering import WHOLE_SERIES
-from geokalman.estimation.passes import Passed, Wanted, run_pass
+from geokalman.estimation.passes import Passed, Wanted, as_estimate, run_pass
 from geokalman.models.sums import Terms
 from geokalman.models.system import Jumps, Sampling
+from geokalman.models.terms import Constant
 
 FALSE_ALARMS = 1e-3
 """The chance that Gaussian noise gives one channel a candidate for a step, and the same for an outlier."""
 
 BEYOND_ANY_NOISE = 15.0
-"""Real GNSS noise is heavy-tailed, and jumps by 10 sigma on fixed antennas. A smaller jump must also last."""
+"""Real GNSS noise is heavy-tailed, and jumps by 10 sigma on fixed antennas. In such noise a smaller jump must last."""
 
 _LASTING = 3.5
+_GAUSSIAN_KURTOSIS = 3.05
+_FEW = 3
 _OUTAGE = 20  # usual intervals
 _MOST_STEPS = 40
 _MOST_PASSES = 120
@@ -87,36 +91,44 @@ class Findings:
     smallest: float
 
 
+def _pass_from_zero(model: Terms, data: Data, wanted: Wanted) -> Passed:
+    return run_pass(Constant() + model, data, Request(lag=WHOLE_SERIES, threads=1, repeated=True), wanted)
+
+
+def smooth_from_zero(model: Terms, data: Data) -> Estimate:
+    """Smooth behind a Constant, so that state 1, the model's level, is the change since the first epoch."""
+    return as_estimate(_pass_from_zero(model, data, Wanted()), data)
+
+
 class _Scores:
     """The tests of one smoothing pass."""
 
     def __init__(self, model: Terms, track: Track) -> None:
-        passed: Passed = run_pass(model, track.data, Request(lag=WHOLE_SERIES), Wanted(scores=True))
-        arrays = {name: array[0] for name, array in passed.arrays.items()}
-        level = int(np.argmax(np.asarray(passed.system.movable)))
+        arrays = {
+            name: array[0]
+            for name, array in _pass_from_zero(model, track.data, Wanted(scores=True)).arrays.items()
+        }
         self.track, self.present = track, np.flatnonzero(~np.isnan(track.y))
-        self.score, self.information = arrays["jump_score"][:, level], arrays["jump_information"][:, level]
+        self.score, self.information = arrays["jump_score"][:, 0], arrays["jump_information"][:, 0]
         self.errors = _ratio(arrays["error_score"][:, 0], arrays["error_information"][:, 0])
         self.jumps = np.zeros(len(track.y))
         inner = self.present[_EDGE + 1 : -_EDGE]
-        if any(
-            term._has_level and np.any(getattr(term, "sigma", 0)) for term in model.terms
-        ):  # across an outage, a moving point's step is anyone's guess
+        if _wanders(model):  # across an outage, such a point's step is anyone's guess
             intervals = np.diff(track.sampling.seconds[0, self.present])
             inner = inner[intervals[_EDGE:-_EDGE] <= _OUTAGE * np.median(intervals)]
         self.jumps[inner] = _ratio(self.score[inner], self.information[inner])
-        self.residuals = track.y - (
-            arrays["displacement"][:, 0] if "displacement" in arrays else arrays["state"][:, level]
-        )
+        self.residuals = track.y - arrays["displacement"][:, 0]
 
     def size(self, epoch: int) -> tuple[float, float]:
         """Of a step that is in the model."""
         if self.information[epoch] <= 0:
             return 0.0, np.inf
         variance = 1 / self.information[epoch] - self.track.step_variance(epoch)
-        return float(self.score[epoch] / self.information[epoch]), float(
-            np.sqrt(variance)
-        ) if variance > 0 else 0.0
+        return float(self.score[epoch] / self.information[epoch]), float(np.sqrt(max(variance, 0.0)))
+
+
+def _wanders(model: Terms) -> bool:
+    return any(term._has_level and np.any(getattr(term, "sigma", 0)) for term in model.terms)
 
 
 def _ratio(score: Floats, information: Floats) -> Floats:
@@ -153,15 +165,25 @@ def _lasting(model: Terms, scores: _Scores, start: int, epoch: int, stop: int) -
     return float(shift), float(np.sqrt(sum(_variance_of_mean(model, seconds[side]) for side in sides)))
 
 
-def _weakest_step(model: Terms, scores: _Scores, critical: float) -> int | None:
+def _heavy_tailed(scores: _Scores) -> bool:
+    """Whether the record shows, by its kurtosis or its many small jumps, that its noise is not Gaussian."""
+    squares = scores.errors[scores.present] ** 2
+    small = sum(abs(size) <= BEYOND_ANY_NOISE * std for size, std in map(scores.size, scores.track.steps))
+    limit = _GAUSSIAN_KURTOSIS + 3 * np.sqrt(24 / len(squares))
+    return bool(small > _FEW or np.mean(squares**2) > limit * np.mean(squares) ** 2)
+
+
+def _weakest_step(model: Terms, scores: _Scores, critical: float, strict: bool) -> int | None:
     """The least significant of the steps that fail their tests."""
     edges, failing = [0, *sorted(scores.track.steps), len(scores.jumps)], {}
     for start, epoch, stop in zip(edges, edges[1:], edges[2:], strict=False):
         size, std = scores.size(epoch)
-        if abs(size) <= BEYOND_ANY_NOISE * std:
+        holds = abs(size) > (BEYOND_ANY_NOISE if strict else critical) * std
+        if not holds and abs(size) > critical * std and not _wanders(model):
             shift, noise = _lasting(model, scores, start, epoch, stop)
-            if abs(size) <= critical * std or np.sign(size) * (size + shift) <= _LASTING * noise:
-                failing[epoch] = abs(size) / std
+            holds = np.sign(size) * (size + shift) > _LASTING * noise
+        if not holds:
+            failing[epoch] = abs(size) / std if std else 0.0
     return min(failing, key=failing.__getitem__, default=None)
 
 
@@ -183,8 +205,13 @@ def _peaks(values: Floats, least: float, reach: int = 3) -> Any:
     return epochs[values[around].max(axis=1) <= values[epochs]]
 
 
-def search(model: Terms, track: Track, longest_blunder: float, most_steps: int = _MOST_STEPS) -> Findings:
-    """Add the steps and remove the outliers that the model cannot explain; then drop steps that do not hold."""
+def search(
+    model: Terms, track: Track, longest_blunder: float, most_steps: int = _MOST_STEPS, lenient: bool = False
+) -> Findings:
+    """Add the steps and remove the outliers that the model cannot explain; then drop steps that do not hold.
+
+    Be `lenient` with a model that was fitted with the steps still in its noise.
+    """
     critical = critical_value(len(track.y))
     scores, protected = _Scores(model, track), list(track.agitation)
     for _ in range(_MOST_PASSES):
@@ -201,10 +228,11 @@ def search(model: Terms, track: Track, longest_blunder: float, most_steps: int =
             track = track.without(peaks[(scores.errors[peaks] >= beside) | (scores.errors[peaks] >= jump)])
         scores = _Scores(model, track)
 
+    strict = not lenient and _heavy_tailed(scores)
     while True:
         if (excursion := _excursion(scores, longest_blunder)) is not None:
             dropped, track = set(excursion), track.without(slice(*excursion))
-        elif (weakest := _weakest_step(model, scores, critical)) is not None:
+        elif (weakest := _weakest_step(model, scores, critical, strict)) is not None:
             dropped = {weakest}
         else:
             break
@@ -213,18 +241,20 @@ def search(model: Terms, track: Track, longest_blunder: float, most_steps: int =
         )
         scores = _Scores(model, track)
     sizes = {epoch: scores.size(epoch) for epoch in sorted(track.steps)}
-    return Findings(track, sizes, _smallest(model, scores, critical))
+    return Findings(track, sizes, _smallest(model, scores, critical, strict))
 
 
-def _smallest(model: Terms, scores: _Scores, critical: float) -> float:
+def _smallest(model: Terms, scores: _Scores, critical: float, strict: bool) -> float:
     """The size at which a step in the middle of the longest stretch without one is found half of the time."""
     edges = np.array([0, *sorted(scores.track.steps), len(scores.jumps)])
     start, stop = edges[np.diff(edges).argmax() :][:2].tolist()
     middle = scores.information[(3 * start + stop) // 4 : (start + 3 * stop) // 4 + 1]
     if not (middle > 0).any():
         return np.inf
-    std = float(np.median(middle[middle > 0])) ** -0.5
-    noise = _lasting(model, scores, start, (start + stop) // 2, stop)[1]
+    std = float(np.median(middle[middle > 0]) ** -0.5)
+    if not strict:
+        return critical * std
+    noise = np.inf if _wanders(model) else _lasting(model, scores, start, (start + stop) // 2, stop)[1]
     return min(BEYOND_ANY_NOISE * std, max(critical * std, _LASTING * noise))
 
 

@@ -8,18 +8,14 @@ import numpy as np
 
 from geokalman._typing import Booleans, Floats
 from geokalman.estimation.agitation import find_agitation
+from geokalman.estimation.averaging import spread_about
 from geokalman.estimation.bursts import first_look
 from geokalman.estimation.data import Data
 from geokalman.estimation.diagnostics import InnovationTests, check_innovations
-from geokalman.estimation.engine import Request
-from geokalman.estimation.estimate import Estimate
-from geokalman.estimation.filtering import WHOLE_SERIES
 from geokalman.estimation.motion import Candidate, best_of, compare_motions, evaluate, noise_terms
-from geokalman.estimation.passes import Wanted, as_estimate, run_pass
-from geokalman.estimation.steps import Findings, Track, search
+from geokalman.estimation.steps import Findings, Track, search, smooth_from_zero
 from geokalman.models.sums import Terms
-from geokalman.models.system import Model, Sampling
-from geokalman.models.terms import Constant
+from geokalman.models.system import Sampling
 
 FEWEST_EPOCHS = 15
 _ROUNDS = 4
@@ -60,6 +56,9 @@ class Axis:
     smallest_step: float = math.inf
     smallest_drift: float = math.inf  # over the whole record
     velocity: tuple[float, float] | None = None  # of the steady-velocity model, with its std
+    rival_change: float = (
+        0.0  # the range of the movement under the best supported model, whichever was chosen
+    )
 
 
 def unusable(y: Floats) -> str | None:
@@ -72,10 +71,6 @@ def unusable(y: Floats) -> str | None:
     if np.count_nonzero(observed != np.median(observed)) < 3:
         return "is constant, so it shows no noise to judge a movement by"
     return None
-
-
-def smoothed(model: Model, data: Data) -> Estimate:
-    return as_estimate(run_pass(model, data, Request(lag=WHOLE_SERIES, threads=1), Wanted()), data)
 
 
 def noise_std(model: Terms) -> float:
@@ -94,12 +89,14 @@ def screened(y: Floats, sampling: Sampling, longest_blunder: float) -> Track:
     return Track(y, sampling) if unusable(cleaned.y) else cleaned
 
 
-def _next_findings(track: Track, chosen: Candidate, still: Candidate, settings: AxisSettings) -> Findings:
+def _next_findings(
+    track: Track, chosen: Candidate, still: Candidate, settings: AxisSettings, lenient: bool
+) -> Findings:
     """The steps and outliers under the chosen model, unless a still point with a few steps explains more."""
-    findings = search(chosen.model, track, settings.longest_blunder)
+    findings = search(chosen.model, track, settings.longest_blunder, lenient=lenient)
     if chosen.motion != "still" and settings.motion == "auto" and len(findings.sizes) < _FEW_STEPS:
         start = replace(track, steps=findings.track.steps)
-        other = search(still.model, start, settings.longest_blunder, _FEW_STEPS)
+        other = search(still.model, start, settings.longest_blunder, _FEW_STEPS, lenient=True)
         if other.sizes.keys() - findings.sizes.keys():
             noise = settings.noise or noise_terms(len(still.model.terms) - 2)
             rival = evaluate("still", noise, replace(track, steps=other.track.steps))
@@ -109,7 +106,7 @@ def _next_findings(track: Track, chosen: Candidate, still: Candidate, settings: 
 
 
 def _agitation(track: Track, chosen: Candidate) -> dict[int, float]:
-    estimate = smoothed(chosen.model, replace(track, agitation={}).data)
+    estimate = smooth_from_zero(chosen.model, replace(track, agitation={}).data)
     standardised = np.where(
         np.isfinite(estimate.innovation_std), estimate.innovation / estimate.innovation_std, np.nan
     )
@@ -121,7 +118,7 @@ def analyse_axis(name: str, y: Floats, sampling: Sampling, settings: AxisSetting
     start = screened(y, sampling, settings.longest_blunder)
     track = start
     candidates: dict[str, Candidate] = {}
-    for _ in range(_ROUNDS):
+    for round_ in range(_ROUNDS):
         candidates = compare_motions(track, settings.noise, candidates)
         chosen = best_of(candidates) if settings.motion == "auto" else candidates[settings.motion]
         again = replace(start, steps=track.steps)
@@ -130,7 +127,11 @@ def analyse_axis(name: str, y: Floats, sampling: Sampling, settings: AxisSetting
         )
         steps = {epoch: size for epoch, size in track.steps.items() if epoch not in agitation}
         findings = _next_findings(
-            replace(again, steps=steps, agitation=agitation), chosen, candidates["still"], settings
+            replace(again, steps=steps, agitation=agitation),
+            chosen,
+            candidates["still"],
+            settings,
+            round_ == 0,
         )
         if unusable(findings.track.y):
             findings = Findings(replace(track, steps={}), {}, math.inf)
@@ -138,22 +139,36 @@ def analyse_axis(name: str, y: Floats, sampling: Sampling, settings: AxisSetting
         changed = np.count_nonzero(np.isnan(before.y) != np.isnan(track.y)) + abs(
             len(before.agitation) - len(track.agitation)
         )
-        if before.steps.keys() == track.steps.keys() and changed <= len(y) // 2000:
+        if (
+            before.steps.keys() == track.steps.keys()
+            and changed <= len(y) // 2000
+            and (round_ or not track.steps)
+        ):
             break
     else:
         candidates = compare_motions(track, settings.noise, candidates)
         chosen = best_of(candidates) if settings.motion == "auto" else candidates[settings.motion]
-    return _conclude(name, y, findings, candidates, chosen)
+    return _conclude(name, y, findings, candidates, chosen, settings.motion == "auto")
 
 
 def _conclude(
-    name: str, y: Floats, findings: Findings, candidates: Mapping[str, Candidate], chosen: Candidate
+    name: str,
+    y: Floats,
+    findings: Findings,
+    candidates: Mapping[str, Candidate],
+    chosen: Candidate,
+    automatic: bool,
 ) -> Axis:
     from scipy.special import chdtrc, ndtr
 
     track, data = findings.track, findings.track.data
-    # Behind a Constant, the motion term starts at zero: its state is the change since the first epoch.
-    estimate = smoothed(Constant() + chosen.model, data)
+    estimate = smooth_from_zero(chosen.model, data)
+    spread = spread_about(
+        estimate.displacement,
+        estimate.state[:, 1],
+        candidates if automatic else {chosen.motion: chosen},
+        data,
+    )
     still, best = candidates["still"], best_of(candidates)
     gain = max(0.0, 2 * (chosen.log_likelihood - still.log_likelihood))
     p_values = [float(chdtrc(2 if chosen.motion == "kinematic" else 1, gain))]
@@ -169,9 +184,9 @@ def _conclude(
         observed=y,
         rejected=np.isnan(track.y) & ~np.isnan(y),
         displacement=estimate.displacement,
-        std=estimate.displacement_std,
+        std=spread.std,
         change=estimate.state[:, 1],
-        change_std=estimate.std[:, 1],
+        change_std=spread.change_std,
         motion=chosen.motion,
         model=chosen.model,
         noise_std=noise_std(chosen.model),
@@ -187,4 +202,5 @@ def _conclude(
         smallest_step=findings.smallest,
         smallest_drift=_DRIFT_SHOWS * velocity[1] * float(seconds[-1] - seconds[0]),
         velocity=velocity,
+        rival_change=spread.largest_change,
     )

@@ -39,10 +39,8 @@ class _AxisNoise:
     blocks: BlockMeans | None
 
     def fitted_correlation(self, lags: Floats) -> Floats:
-        fitted: Floats = (
-            1 - sum(term._variogram(lags) for term in self.model.terms) / noise_std(self.model) ** 2
-        )
-        return fitted
+        variogram = np.sum([term._variogram(lags) for term in self.model.terms], axis=0)
+        return np.asarray(1 - variogram / noise_std(self.model) ** 2)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,10 +8,13 @@ import numpy as np
 from geokalman._typing import Floats, Times
 from geokalman.errors import InputError
 from geokalman.estimation.data import Data
-from geokalman.estimation.engine import in_threads
+from geokalman.estimation.engine import Request, in_threads
+from geokalman.estimation.filtering import WHOLE_SERIES
+from geokalman.estimation.passes import Wanted, as_estimate, run_pass
+from geokalman.estimation.steps import smooth_from_zero
 from geokalman.models.coupled import Coupled
 from geokalman.models.terms import Constant
-from geokalman.workflows.axis import Axis, AxisSettings, analyse_axis, smoothed, unusable
+from geokalman.workflows.axis import Axis, AxisSettings, analyse_axis, unusable
 from geokalman.workflows.inputs import Selection, correlations
 
 
@@ -74,18 +77,27 @@ def _smoothed_together(axes: list[Axis], correlation: Floats) -> list[Axis]:
     systems = [(Constant() + axis.model)._system(axis.data.sampling) for axis in axes]
     y = np.concatenate([axis.data.y for axis in axes], axis=2)
     sampling = replace(axes[0].data.sampling, channels=len(axes), relative_std=None, jumps=None)
-    estimate = smoothed(Coupled(systems, correlation), Data(y, sampling, 2))
-    changes = 1 + np.cumsum([0] + [system.states for system in systems])
-    return [
-        replace(
-            axis,
-            displacement=estimate.displacement[:, i],
-            std=estimate.displacement_std[:, i],
-            change=estimate.state[:, changes[i]],
-            change_std=estimate.std[:, changes[i]],
+    data = Data(y, sampling, 2)
+    estimate = as_estimate(
+        run_pass(Coupled(systems, correlation), data, Request(lag=WHOLE_SERIES), Wanted()), data
+    )
+    changes, together = 1 + np.cumsum([0] + [system.states for system in systems]), []
+    for i, axis in enumerate(axes):
+        alone = smooth_from_zero(
+            axis.model, axis.data
+        )  # what the band had for the model's own uncertainty stays
+        variance = axis.std**2 + estimate.displacement_std[:, i] ** 2 - alone.displacement_std**2
+        change_variance = axis.change_std**2 + estimate.std[:, changes[i]] ** 2 - alone.std[:, 1] ** 2
+        together.append(
+            replace(
+                axis,
+                displacement=estimate.displacement[:, i],
+                std=np.sqrt(np.maximum(variance, estimate.displacement_std[:, i] ** 2)),
+                change=estimate.state[:, changes[i]],
+                change_std=np.sqrt(np.maximum(change_variance, estimate.std[:, changes[i]] ** 2)),
+            )
         )
-        for i, axis in enumerate(axes)
-    ]
+    return together
 
 
 def refuse_if_empty(points: list[Point]) -> None:

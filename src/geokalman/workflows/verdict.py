@@ -77,10 +77,12 @@ def finding(point: Point, axis: Axis) -> str:
     """One axis in a few sentences."""
     name = axis.name.capitalize()
     if not axis.moved:
-        return (
-            f"{name}: no significant movement. This record can show a step from about {format_length(axis.smallest_step)}, "
-            f"and a steady drift from about {format_length(axis.smallest_drift)} in all."
-        )
+        step, drift = format_length(axis.smallest_step), format_length(axis.smallest_drift)
+        text = f"{name}: no significant movement. This record can show a step from about {step}"
+        text += f", and a steady drift from about {drift} in all."
+        if axis.rival_change:
+            text += f" It cannot tell its slow noise from a movement of {format_length(axis.rival_change)}."
+        return text
     parts = []
     if axis.motion == "velocity" and axis.velocity is not None:
         parts.append(f"a steady {_speed(axis.velocity, duration(point))}")

@@ -81,9 +81,7 @@ def fit_arima(model: Arima, data: Data, search: Search) -> Fit:
 def _filtered_likelihood(model: Arima, y: Floats) -> float:
     """With gaps in the start, the filter's likelihood differs from the diffuse one by a constant."""
     system = model._system(Sampling(1, len(y), 1))
-    return float(
-        Run(system, y[None, :, None], Outputs(), Request(repeats=0)).each_series().log_likelihood[0, 0]
-    )
+    return float(Run(system, y[None, :, None], Outputs(), Request()).each_series().log_likelihood[0, 0])
 
 
 def without_outliers(model: Arima, data: Data) -> Data:
