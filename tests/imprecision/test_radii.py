@@ -82,6 +82,7 @@ MODELS = {
     "never determined": (trend(transition=np.eye(2)), 1),
     "trend and cycle": (cycle(), 1),
     "seasons and a step": (gk.Kinematic(1, 0.0) + gk.Harmonic(40.0, 0.0) + gk.Step(90.0) + NOISE, 1),
+    "arima": (gk.Arima((1, 1, 1), ar=[0.5], ma=[0.3], sigma=1.0), 1),
     "interleaved": (
         gk.StateSpace(
             transition=np.kron([[1, 1], [0, 1]], np.eye(2)),
@@ -123,6 +124,8 @@ def test_the_radius_encloses_brute_force_within_a_percent(name, smoothed, short_
         assert_encloses(
             result.by_influence[influence.name], exact, known, 0 if influence.persistent else 0.01
         )
+    alone = gk.propagate_imprecision(model, y, influences[3], smoothed=smoothed)
+    assert_encloses(alone.radius, exact, known, 0)
     np.testing.assert_allclose(result.radius, sum(result.by_influence.values()))
     assert result.excess <= 0.01
     for epoch in (3, 70, -1):

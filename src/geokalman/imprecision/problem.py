@@ -55,7 +55,7 @@ class Problem:
         self.states = self.system.states * self.system.blocks
         self.smoothed = request.lag is not None
         assert request.lag is None or request.lag >= self.epochs - 1, "a fixed lag has no chains"
-        self._effects = [self._effect(influence) for influence in self.influences]
+        self.effects = [self._effect(influence) for influence in self.influences]
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -66,7 +66,7 @@ class Problem:
         return [index for index, factor in enumerate(self.influences) if factor.persistent == persistent]
 
     def errors(self, job: Job, factors: Sequence[int]) -> Errors:
-        effects = [self._effects[factor] for factor in factors]
+        effects = [self.effects[factor] for factor in factors]
 
         def columns(arrays: list[Any], rows: slice) -> Floats:
             own = [0.0 if array is None else array[job.series % len(array), :, rows] for array in arrays]

@@ -8,6 +8,7 @@ import numpy as np
 from geokalman._typing import Floats
 from geokalman.imprecision.chains import prediction_chains, respond, trace_back
 from geokalman.imprecision.problem import Job, Problem
+from geokalman.imprecision.refiltering import refilter
 from geokalman.imprecision.stacks import joined, times
 from geokalman.imprecision.windows import Window, bound
 
@@ -89,8 +90,16 @@ def state_radii(problem: Problem, window: Window) -> Radii:
                 radii.windows.append(length)
                 radii.excesses.append(excess)
 
-    if problem.influences:
+    # A tape costs more than one more pass, unless it is needed anyway or serves several factors of one filter.
+    needs_tape = varying or (
+        persistent and (problem.request.rules is not None or problem.passed.failed.any())
+    )
+    if needs_tape or (len(persistent) > 1 and problem.series == 1 and not problem.smoothed):
         problem.each_job(work)
+        return radii
+    for at, factor in enumerate(persistent):
+        refilter(problem, factor, state.values[at], None if designed is None else designed.values[at])
+        radii.total += np.abs(state.values[at])
     return radii
 
 

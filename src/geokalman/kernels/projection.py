@@ -23,6 +23,7 @@ VECTORS = Layout(states=1, channels=1, width=LANES)
 _STRIP = 4 * LANES  # the columns that are held in registers
 _BATCH, _RECENT, _OUTER, _INNER, _SQUARES = range(5)  # the parts of a radius
 _FREE = 1e-7  # a loss that is not worth a generator, relative to the size of the zonotope
+_FORGOTTEN = 1e-4  # up to this size, the ellipsoid takes the oldest generators whole
 _UNDERFLOW = 1e-150  # its square is the least that the ellipsoid can hold
 
 
@@ -170,6 +171,17 @@ def _metric(recent: Floats, outer: Floats, ellipsoid: Floats) -> Floats:
     return np.ascontiguousarray((W * np.sqrt(weights)).T)
 
 
+@inlined
+def _absorb(outer: Floats, Z: Floats, b: int, spread: Floats) -> float:
+    """Add e e' / w to `spread` for the row e, and return w."""
+    weight = max(math.sqrt(_inner_product(Z, b, b)), 1e-20)
+    for i in range(len(spread)):
+        scaled = outer[b, i] / weight
+        for j in range(len(spread)):
+            spread[i, j] += scaled * outer[b, j]
+    return weight
+
+
 @subroutine
 def _thin(recent: Floats, outer: Floats, inner: Floats, ellipsoid: Floats, most: int) -> Zonotope:
     """Leave at most so many generators in the tail, by merging them into their neighbours in time.
@@ -183,14 +195,18 @@ def _thin(recent: Floats, outer: Floats, inner: Floats, ellipsoid: Floats, most:
     np.dot(outer, metric, Z[:count])
     weights = math.sqrt(max((np.dot(ellipsoid, metric) * metric).sum(), 0.0))
     spread = ellipsoid / weights if weights > 0.0 else np.zeros((q, q))
+    forgotten = 0
+    while forgotten < count and weights + math.sqrt(_inner_product(Z, forgotten, forgotten)) < _FORGOTTEN:
+        weights += _absorb(outer, Z, forgotten, spread)
+        forgotten += 1
     before, after = np.arange(-1, count), np.arange(1, count + 2)  # a ring, closed by the zero row
-    before[0], after[count] = count, 0
-    for b in range(count):
+    before[forgotten], after[count] = count, forgotten
+    for b in range(forgotten, count):
         plans[b, 0] = math.sqrt(_inner_product(Z, b, b))
         if plans[b, 0] > _FREE:
             _plan_removal(Z, before[b], b, after[b], plans)
 
-    for left in range(count, 0, -1):
+    for left in range(count - forgotten, 0, -1):
         b = g = int(after[count])
         while g != count and plans[b, 0] > _FREE:
             b, g = g if plans[g, 0] < plans[b, 0] else b, int(after[g])
@@ -207,11 +223,7 @@ def _thin(recent: Floats, outer: Floats, inner: Floats, ellipsoid: Floats, most:
             earlier = alpha**2 * _inner_product(Z, a, a) > gamma**2 * _inner_product(Z, c, c)
             for i in range(q):
                 inner[a if earlier else c, i] += math.copysign(1.0, alpha if earlier else gamma) * inner[b, i]
-        weight = max(math.sqrt(_inner_product(Z, b, b)), 1e-20)
-        weights += weight
-        for i in range(q):
-            for j in range(q):
-                spread[i, j] += outer[b, i] / weight * outer[b, j]
+        weights += _absorb(outer, Z, b, spread)
         after[a], before[c] = c, a
         plans[before[a], 2] /= 1.0 + abs(alpha)  # their other neighbours need less of them now
         plans[after[c], 1] /= 1.0 + abs(gamma)
