@@ -26,9 +26,7 @@ EPOCHS = 150
 both = pytest.mark.parametrize("smoothed", [False, True], ids=["filtered", "smoothed"])
 
 
-@pytest.fixture(autouse=True)
-def unsized(monkeypatch):
-    monkeypatch.setattr(engine, "WORTH_COMPILING", 10**18)
+pytestmark = pytest.mark.usefixtures("unsized")
 
 
 @pytest.fixture

@@ -37,6 +37,10 @@ LongestBlunder: TypeAlias = Annotated[
         help="An abrupt excursion that is over within this time is a blunder. Default: 60s or 3 epochs."
     ),
 ]
+Influences: TypeAlias = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE.toml", help="Bounds on systematic errors, which a movement must exceed too."),
+]
 
 
 def run(
@@ -49,6 +53,7 @@ def run(
     weights: Weights = "sigmas",
     skip: Skip = None,
     longest_blunder: LongestBlunder = None,
+    influences: Influences = None,
     report: Report = True,
     parquet: Parquet = False,
 ) -> None:
@@ -66,6 +71,7 @@ def run(
         weights=weights,
         skip=skip or 0.0,
         longest_blunder=longest_blunder,
+        influences=influences,
         **reading,
     )
     finish(result, output, report, parquet)

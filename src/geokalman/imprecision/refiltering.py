@@ -22,10 +22,10 @@ class _Pushed(Model):
     pushes: Floats | None
 
     def _series(self) -> int:
-        return self.problem.series
+        return self.problem.data.sampling.series
 
     def _channels(self) -> int:
-        return self.problem.channels
+        return self.problem.data.sampling.channels
 
     def _is_bulky(self, sampling: Sampling) -> bool:
         return self.problem.series > 1 and self.problem.model._is_bulky(sampling)

@@ -25,6 +25,18 @@ class Projection(NamedTuple):
     initial_state: Floats  # (n, n)
 
 
+class _UnknownInfluence(InputError, KeyError):
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+class _ByName(dict[str, Floats]):
+    def __missing__(self, name: str) -> Floats:
+        raise _UnknownInfluence(
+            f"Unknown influence {name!r}. The influences are: {', '.join(self) or 'none'}."
+        )
+
+
 class Imprecision:
     """How far the influences can move an estimate, at the worst. Its arrays are read-only.
 
@@ -50,10 +62,10 @@ class Imprecision:
         return f"<Imprecision: {self._problem.epochs} epochs, {names or 'no influence'}>"
 
     def _named(self, shares: Shares, shape: Any) -> dict[str, Floats]:
-        return {
-            influence.name: _frozen(shape(np.abs(shares.of(index)) * self._scales[index]))
+        return _ByName(
+            (influence.name, _frozen(shape(np.abs(shares.of(index)) * self._scales[index])))
             for index, influence in enumerate(self._problem.influences)
-        }
+        )
 
     def _total(self, shares: Shares) -> Floats:
         total = np.zeros(shares.values.shape[1:])

@@ -16,6 +16,7 @@ from geokalman.estimation.motion import Candidate, best_of, compare_motions, eva
 from geokalman.estimation.steps import Findings, Track, search, smooth_from_zero
 from geokalman.models.sums import Terms
 from geokalman.models.system import Sampling
+from geokalman.workflows.influences import Bounds
 
 FEWEST_EPOCHS = 15
 _ROUNDS = 4
@@ -28,6 +29,16 @@ class AxisSettings:
     motion: str = "auto"
     noise: Terms | None = None
     longest_blunder: float = 60.0  # seconds
+
+
+@dataclass(frozen=True)
+class AxisBounds:
+    """What the systematic errors of an influences file can do to an axis."""
+
+    position: Bounds
+    change: Bounds  # since the first epoch, in which an offset cancels
+    steps: Mapping[int, float]  # the radii of the largest
+    undecided: bool  # the noise cannot explain the movement, but noise and influences together can
 
 
 @dataclass(frozen=True)
@@ -59,6 +70,11 @@ class Axis:
     rival_change: float = (
         0.0  # the range of the movement under the best supported model, whichever was chosen
     )
+    bounds: AxisBounds | None = None
+
+    @property
+    def undecided(self) -> bool:
+        return self.bounds is not None and self.bounds.undecided
 
 
 def unusable(y: Floats) -> str | None:

@@ -12,10 +12,13 @@ from geokalman.estimation.engine import Request, in_threads
 from geokalman.estimation.filtering import WHOLE_SERIES
 from geokalman.estimation.passes import Wanted, as_estimate, run_pass
 from geokalman.estimation.steps import smooth_from_zero
+from geokalman.formats.influences import Budget
 from geokalman.models.coupled import Coupled
 from geokalman.models.terms import Constant
 from geokalman.workflows.axis import Axis, AxisSettings, analyse_axis, unusable
+from geokalman.workflows.influences import check_budget
 from geokalman.workflows.inputs import Selection, correlations
+from geokalman.workflows.run_influences import with_influences
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +42,15 @@ class Point:
 
 
 def analyse_point(
-    selection: Selection, settings: Mapping[str, AxisSettings], covariance: bool, threads: int
+    selection: Selection,
+    settings: Mapping[str, AxisSettings],
+    covariance: bool,
+    threads: int,
+    budget: Budget | None = None,
 ) -> Point:
     series = selection.series
+    if budget is not None:
+        check_budget(budget, series.channels)
     reasons = {name: unusable(column) for name, column in zip(series.channels, series.values.T, strict=True)}
     refused = {name: reason for name, reason in reasons.items() if reason}
     correlation = correlations(series) if covariance else None
@@ -56,7 +65,9 @@ def analyse_point(
     in_threads(work, usable, threads)
     axes = [found[channel] for channel in usable]
     if correlation is not None and len(axes) > 1:
-        axes = _smoothed_together(axes, correlation[:, usable][:, :, usable])
+        axes = _smoothed_together(axes, correlation[:, usable][:, :, usable], budget)
+    elif budget is not None:
+        axes = [with_influences([axis], budget, Constant() + axis.model, axis.data, [1])[0] for axis in axes]
 
     # A first epoch that was left out or rejected can be far off, and would be a poor zero.
     shift = np.zeros(len(series.channels))
@@ -72,15 +83,13 @@ def analyse_point(
     return Point(selection, tuple(moved), refused, shift)
 
 
-def _smoothed_together(axes: list[Axis], correlation: Floats) -> list[Axis]:
+def _smoothed_together(axes: list[Axis], correlation: Floats, budget: Budget | None) -> list[Axis]:
     """Smooth once more with the full covariance of each epoch. Each axis keeps its model, steps and outliers."""
     systems = [(Constant() + axis.model)._system(axis.data.sampling) for axis in axes]
     y = np.concatenate([axis.data.y for axis in axes], axis=2)
     sampling = replace(axes[0].data.sampling, channels=len(axes), relative_std=None, jumps=None)
-    data = Data(y, sampling, 2)
-    estimate = as_estimate(
-        run_pass(Coupled(systems, correlation), data, Request(lag=WHOLE_SERIES), Wanted()), data
-    )
+    model, data = Coupled(systems, correlation), Data(y, sampling, 2)
+    estimate = as_estimate(run_pass(model, data, Request(lag=WHOLE_SERIES), Wanted()), data)
     changes, together = 1 + np.cumsum([0] + [system.states for system in systems]), []
     for i, axis in enumerate(axes):
         alone = smooth_from_zero(
@@ -97,7 +106,7 @@ def _smoothed_together(axes: list[Axis], correlation: Floats) -> list[Axis]:
                 change_std=np.sqrt(np.maximum(change_variance, estimate.std[:, changes[i]] ** 2)),
             )
         )
-    return together
+    return together if budget is None else with_influences(together, budget, model, data, changes.tolist())
 
 
 def refuse_if_empty(points: list[Point]) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from geokalman.errors import InputError
 from geokalman.estimation.engine import usable_cores
 from geokalman.estimation.motion import MOTIONS
+from geokalman.formats.influences import read_budget
 from geokalman.models.checks import whole_number
 from geokalman.workflows.axis import AxisSettings
 from geokalman.workflows.inputs import (
@@ -36,6 +37,7 @@ def run(
     weights: str = "sigmas",
     skip: float = 0.0,
     longest_blunder: float | None = None,
+    influences: str | PathLike[str] | None = None,
     threads: int | None = None,
     **reading: Any,
 ) -> Result:
@@ -52,6 +54,7 @@ def run(
         skip: seconds to leave out at the start.
         longest_blunder: an abrupt excursion that is over within so many seconds is a blunder. By default
             60 s or 3 epochs, whichever is longer, but no more than a tenth of the record.
+        influences: a TOML file of bounds on systematic errors. A movement must then exceed their radius too.
         threads: at most so many; all cores by default.
         **reading: the options of `read`.
     """
@@ -59,13 +62,14 @@ def run(
     if longest_blunder is not None and not longest_blunder >= 0:
         raise InputError(f"The longest blunder cannot be negative: {longest_blunder} s.")
     threads = usable_cores() if threads is None else whole_number(threads, "threads", 1)
+    budget = None if influences is None else read_budget(influences)
     loaded, files = load_points(source, reading)
     points = []
     for series in loaded:
         selection, models = select(series, quality, weights, skip), noise_by_axis(noise, series.channels)
         longest = default_longest_blunder(selection) if longest_blunder is None else longest_blunder
         axis_settings = {axis: AxisSettings(motion, model, longest) for axis, model in models.items()}
-        points.append(analyse_point(selection, axis_settings, weights == "covariance", threads))
+        points.append(analyse_point(selection, axis_settings, weights == "covariance", threads, budget))
     refuse_if_empty(points)
     settings: Mapping[str, Any] = {
         "motion": motion,
@@ -74,9 +78,10 @@ def run(
         "weights": weights,
         "skip_s": skip,
         "longest_blunder_s": longest,
+        "influences": influences,
         **reading,
     }
-    return RunOutput(points, files, settings).result()
+    return RunOutput(points, files, settings, budget=budget).result()
 
 
 def default_longest_blunder(selection: Selection) -> float:

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from geokalman._units import format_duration, format_length
+from geokalman.formats.influences import Budget
 from geokalman.report.content import Page, Panel, Picture, Section, Table
 from geokalman.workflows import verdict
 from geokalman.workflows.axis import Axis
+from geokalman.workflows.influences import budget_section, budget_summary, format_radius
 from geokalman.workflows.point import Point
 from geokalman.workflows.result import Result, iso_time, summary_of
 
@@ -26,6 +28,7 @@ class RunOutput:
     command: str = "run"
     truth: Mapping[str, Any] | None = None  # by axis, of a simulation
     remarks: Sequence[str] = ()  # said before all else
+    budget: Budget | None = None
 
     def result(self) -> Result:
         return Result(self._table(), self._summary(), self._lines(), self._plot, self._page)
@@ -80,7 +83,7 @@ class RunOutput:
         return [
             self._of(point, verdict.finding(point, axis))
             for point, axis in self._axes
-            if axis.moved or not self._several
+            if axis.moved or axis.undecided or not self._several
         ]
 
     def _assumption(self) -> str:
@@ -104,6 +107,9 @@ class RunOutput:
             columns |= {
                 f"{name}_{suffix}": getattr(axes.get(name), attribute, unknown) for name in series.channels
             }
+        if self.budget is not None:
+            radii = {axis.name: axis.bounds.position.radius for axis in point.axes if axis.bounds}
+            columns |= {f"{name}_radius_m": radii.get(name, unknown) for name in series.channels}
         observed = series.values - point.shift
         columns |= {
             f"{name}_observed_m": observed[:, channel] for channel, name in enumerate(series.channels)
@@ -144,6 +150,7 @@ class RunOutput:
         first = self.points[0]
         steps = [
             {"time": point.time[k], **target(point), "axis": axis.name, "size_m": size, "std_m": std}
+            | ({"radius_m": axis.bounds.steps.get(k)} if axis.bounds else {})
             for point, axis in self._axes
             for k, (size, std) in axis.steps.items()
         ]
@@ -167,6 +174,7 @@ class RunOutput:
             settings=self.settings,
             verdict={
                 "moved": any(point.moved for point in self.points),
+                "undecided": any(axis.undecided for _, axis in self._axes),
                 "text": verdict.headline(self.points),
                 "findings": self._findings(),
                 "assumption": self._assumption(),
@@ -175,6 +183,7 @@ class RunOutput:
             model=self._by_axis(lambda point, axis: _model(axis, self._automatic)),
             tests=self._by_axis(_tests),
             steps=sorted(steps, key=lambda step: step["time"]),
+            imprecision=self.budget and budget_summary(self.budget, radii=self._by_axis(_radii)),
             warnings=self._warnings(),
             notes=[*self.remarks, *self._notes()],
         )
@@ -184,15 +193,17 @@ class RunOutput:
             [
                 self._label(point, axis),
                 verdict.with_band(axis.change[-1], axis.change_std[-1])
-                if axis.motion != "still" or axis.moved
+                if axis.motion != "still" or axis.moved or axis.undecided
                 else "none",
+                *([format_radius(axis.bounds.change.radius[-1])] if axis.bounds else []),
                 format_length(axis.noise_std),
                 f"{axis.rejected.sum():,}",
                 verdict.reason(axis, self._automatic),
             ]
             for point, axis in self._axes
         ]
-        return Table(("Axis", "Change (95 %)", "Noise", "Rejected", "Motion model"), rows)
+        radius = ["Its radius"] if self.budget else []
+        return Table(("Axis", "Change (95 %)", *radius, "Noise", "Rejected", "Motion model"), rows)
 
     def _lines(self) -> list[str]:
         return [
@@ -235,6 +246,7 @@ class RunOutput:
             point.time,
             axis.displacement,
             axis.std,
+            radius=axis.bounds.position.radius if axis.bounds else None,
             observed=axis.observed,
             rejected=axis.rejected,
             truth=(self.truth or {}).get(name),
@@ -254,10 +266,25 @@ class RunOutput:
             *[f"And {len(rows) - most:,} more."] * (len(rows) > most),
         ]
 
+    def _imprecision(self) -> list[Section]:
+        if self.budget is None:
+            return []
+        shares = {
+            f"{self._label(point, axis)} {quantity}": bounds.at(np.argmax(bounds.radius))
+            for point, axis in self._axes
+            if axis.bounds
+            for quantity, bounds in (("position", axis.bounds.position), ("change", axis.bounds.change))
+        }
+        remark = (
+            "The plot shows the radius of the position. The verdict takes that of the change since the first epoch, "
+            "in which a constant offset cancels. The table has the largest of each."
+        )
+        return [budget_section(self.budget, shares, remark)]
+
     def _page(self, plot: bytes) -> Page:
         moved = any(point.moved for point in self.points)
         doubtful = any(point.refused for point in self.points) or any(
-            axis.tests.diverging for _, axis in self._axes
+            axis.tests.diverging or axis.undecided for _, axis in self._axes
         )
         motions = list(dict.fromkeys(motion for _, axis in self._axes for motion in axis.evidence))
         settings = [
@@ -273,6 +300,7 @@ class RunOutput:
                     self._assumption(),
                 ],
             ),
+            *self._imprecision(),
             Section(
                 "Steps",
                 self._rows(("Time", "Size (95 %)"), _step_rows, "No step was found.")
@@ -350,6 +378,18 @@ def _movement(point: Point, axis: Axis) -> dict[str, Any]:
         "smallest_step_m": axis.smallest_step,
         "smallest_drift_m": axis.smallest_drift,
         "spells": [{"first": point.time[first], "last": point.time[last]} for first, last in axis.spells],
+    }
+
+
+def _radii(point: Point, axis: Axis) -> dict[str, Any]:
+    assert axis.bounds is not None
+    position, change = axis.bounds.position, axis.bounds.change
+    return {
+        "undecided": axis.undecided,
+        "largest_radius_m": position.radius.max(),
+        "largest_radius_shares_m": position.at(np.argmax(position.radius)),
+        "change_radius_m": change.radius[-1],
+        "change_radius_shares_m": change.at(-1),
     }
 
 

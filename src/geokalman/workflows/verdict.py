@@ -51,6 +51,11 @@ def _chance(p_value: float) -> str:
 
 def headline(points: list[Point]) -> str:
     moved = [point for point in points if point.moved]
+    undecided = [point for point in points if any(axis.undecided for axis in point.axes)]
+    if undecided and not moved:
+        axes = [axis.name for axis in points[0].axes if axis.undecided]
+        where = [point.name for point in undecided] if len(points) > 1 else axes
+        return f"Undecided: systematic errors can explain the change in {listing(where, 12)}."
     if len(points) > 1:
         names = listing((point.name for point in moved), 12)
         judged = sum(bool(point.axes) for point in points)
@@ -76,6 +81,12 @@ def headline(points: list[Point]) -> str:
 def finding(point: Point, axis: Axis) -> str:
     """One axis in a few sentences."""
     name = axis.name.capitalize()
+    if axis.bounds is not None and axis.undecided:
+        k = peak(axis)
+        return (
+            f"{name}: undecided. The change of {with_band(axis.change[k], axis.change_std[k])} is more than noise, "
+            f"but the influences can add up to {format_length(axis.bounds.change.radius[k])} to that band."
+        )
     if not axis.moved:
         step, drift = format_length(axis.smallest_step), format_length(axis.smallest_drift)
         text = f"{name}: no significant movement. This record can show a step from about {step}"
@@ -191,6 +202,8 @@ def _axis_warnings(point: Point, axis: Axis, automatic: bool) -> list[str]:
                 f"the motion model that was asked for fits far worse than {MOTION_NAMES[best]}, "
                 "and may hide a movement."
             )
+    if axis.bounds is not None:
+        found += axis.bounds.position.warnings
     if not axis.converged:
         found.append("the fit did not settle on one maximum, so the band is approximate.")
     return found
