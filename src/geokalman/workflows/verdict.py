@@ -6,6 +6,7 @@ from geokalman._units import DURATIONS, Z95, format_duration, format_length
 from geokalman.estimation.motion import SLOWEST_NOISE
 from geokalman.formats.reader import listing
 from geokalman.workflows.axis import Axis
+from geokalman.workflows.influences import format_radius
 from geokalman.workflows.point import Point
 from geokalman.workflows.result import iso_time
 
@@ -73,6 +74,7 @@ def headline(points: list[Point]) -> str:
         passing = abs(axis.change[-1]) < 0.5 * abs(axis.change[k])
         parts.append(
             f"{axis.name} {with_band(axis.change[-1], axis.change_std[-1])}"
+            + (f" with a radius of {format_radius(axis.bounds.change.radius[-1])}" if axis.bounds else "")
             + (f" (at most {format_length(abs(axis.change[k]))} on the way)" if passing else "")
         )
     return f"The point moved: {', '.join(parts)}."
