@@ -12,11 +12,12 @@ import numpy as np
 from geokalman._typing import Booleans, Floats
 from geokalman.survey.geometry import gains
 from geokalman.survey.record import Precision, Record
-from geokalman.survey.scatter import FEWEST_TO_FIT, daily_noise, median, white_noise
+from geokalman.survey.scatter import daily_noise, median, white_noise
 
 GATE = 4.0
 _UNSTEADY = 5.5  # standard deviations between a reference's highest and lowest level
 _LEVEL_FLOOR = 0.2  # of one cycle's noise: no averaging makes a level surer than that
+_SHORTEST_LEVEL = 24  # cycles; the median of fewer can be spoilt by blunders
 _FAR = 3.0  # a sight so many times longer than any reference's may be harmed by their correction
 
 
@@ -143,7 +144,7 @@ def unsteadiness(values: Floats, seconds: Floats, std: float) -> float:
     values = values[~np.isnan(values)]
     if len(values) < 2:
         return 0.0
-    shortest = FEWEST_TO_FIT if len(values) >= 2 * FEWEST_TO_FIT else (len(values) + 2) // 3
+    shortest = min((len(values) + 2) // 3, _SHORTEST_LEVEL)
     scores = []
     for width in {shortest, *(w for w in (48, 192, len(values) // 3) if shortest < w <= len(values) // 3)}:
         whole = len(values) // width * width
@@ -228,3 +229,17 @@ def applied_gains(record: Record, held_by: Sequence[int], corrections: Sequence[
         if after > 1.2 * before:
             gain[target, b] = 0.0
     return gain
+
+
+def lone_reference_std(record: Record, reference: int, block: Block, b: int) -> float:
+    """The noise of a lone reference. Its scatter may be the instrument's, and then it is in every target too."""
+    precision, gain = record.precisions[b], gains(record.zero)[:, b]
+    if precision.fixed:
+        return precision.usual
+    left = [
+        white_noise(record.changes[:, target, b] / gain[target] - block.solved.value)
+        for target in range(len(gain))
+        if target != reference
+    ]
+    bound = 0.9 * abs(gain[reference]) * np.fmin.reduce(np.array(left), initial=np.inf)
+    return float(max(min(block.std[0], bound), precision.least))

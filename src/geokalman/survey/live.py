@@ -19,7 +19,7 @@ from geokalman.formats.shots import Shots
 from geokalman.survey import cycles as cycling
 from geokalman.survey import geometry
 from geokalman.survey.cycles import Pointings, Programme
-from geokalman.survey.datum import applied_gains, find_datum, solve_cycles
+from geokalman.survey.datum import applied_gains, find_datum, lone_reference_std, solve_cycles
 from geokalman.survey.record import make_record, with_weather
 from geokalman.survey.scatter import median, white_noise
 
@@ -69,12 +69,8 @@ def make_baseline(shots: Shots, references: Sequence[str] = (), **options: Any) 
         if held_by:
             block = datum.blocks[b]
             reference_std = block.std
-            if len(held_by) == 1 and not precision.fixed:  # its noise shows in every corrected target
-                others = [i for i in np.flatnonzero(gain[:, b]) if i not in held_by]
-                bound = np.fmin.reduce(total[others] / np.abs(gain[others, b]), initial=np.inf)
-                reference_std = np.maximum(
-                    np.minimum(block.std, 0.8 * bound * abs(gain[held_by, b])), precision.least
-                )
+            if len(held_by) == 1:
+                reference_std = np.array([lone_reference_std(record, held_by[0], block, b)])
             shared = gain[:, b] ** 2 / ((gain[held_by, b] / reference_std) ** 2).sum()
         own = np.sqrt(np.maximum(total**2 - shared, total**2 / 4))
         # A few cycles give a rough figure, so no target is taken to be much better than the usual one.

@@ -1,0 +1,263 @@
+"""The whole record of a site: the corrections, then each target's movement against them."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from geokalman._typing import Booleans, Floats
+from geokalman.adjustment.adjusting import adjust
+from geokalman.estimation.engine import usable_cores
+from geokalman.survey.datum import GATE, Block, Datum, applied_gains, find_datum, lone_reference_std
+from geokalman.survey.geometry import gains
+from geokalman.survey.record import Record
+from geokalman.survey.scatter import daily_noise, median, white_noise
+from geokalman.survey.screening import CONFIRMING, Screened, screen
+from geokalman.survey.site_model import CORRECTION, MOVEMENT, RATE, ZERO, Channel, Sight, SiteModel
+
+MOVED = 4.5
+"""A displacement of so many standard deviations, with the systematic floor, is a movement."""
+
+_FLOOR = 0.3  # of one cycle's noise: what averaging does not remove at a real site
+_FREE_JUMP = 25.0  # a step's variance against its squared size, so that the filter does not shrink it
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Changes of the readings, (cycles, targets, 3), and the corrections, (cycles, 3), by one method."""
+
+    movement: Floats
+    std: Floats
+    corrections: Floats
+    correction_std: Floats
+
+
+@dataclass(frozen=True)
+class Site:
+    record: Record
+    datum: Datum
+    gain: Floats  # (targets, 3), zero where a correction is not applied
+    model: SiteModel  # its series are the targets' three readings, target after target
+    kalman: Solution
+    rate: Floats  # (targets, 3): of the readings in the last cycle, per second
+    rate_std: Floats
+    zero: Floats  # the corrected first readings, minus the record's approximate ones
+    zero_std: Floats
+    noise: Floats  # (targets, 3): of one cycle's reading
+    observed: Floats  # each cycle's corrected change
+    rejected: Booleans
+    steps: Floats  # (cycles, targets, 3): the size of a jump that leads to the cycle, or zero
+    correction_steps: Floats  # (cycles, 3)
+    moved: Booleans  # per target
+    mean_square: Floats  # (targets, 3): of the standardised innovations
+
+
+def _still(cycles: int) -> Channel:
+    """A channel that observes nothing."""
+    nothing = np.zeros(cycles)
+    motion = Screened(1.0, np.zeros(3), np.zeros(2), nothing > 0, nothing, np.zeros((2, cycles)), nothing)
+    return Channel(nothing + np.nan, nothing + 1, motion, nothing)
+
+
+def _correction_channel(record: Record, datum: Datum, b: int, times: Floats) -> Channel:
+    solved = datum.blocks[b].solved
+    std = np.sqrt(solved.variance)
+    if len(datum.held_by) == 1:
+        std *= lone_reference_std(record, datum.held_by[0], datum.blocks[b], b) / datum.blocks[b].std[0]
+    motion = screen(solved.value, std, times, order=2)
+    # A spike on which several references agree did happen to the instrument, and so to every target.
+    real = motion.rejected & (solved.used.sum(axis=1) > 1) & ~solved.disputed
+    spikes = np.where(real, motion.residuals**2, 0.0)
+    jumps = _FREE_JUMP * (motion.steps**2 + spikes + np.append(0.0, spikes[:-1]))
+    rejected = motion.rejected & ~real
+    return Channel(np.where(rejected, np.nan, solved.value), std, replace(motion, rejected=rejected), jumps)
+
+
+def _without(channel: Channel, block: Block, reference: int, smoothed: Floats | None) -> Channel:
+    """The correction for a reference, from the others. Where one is left, its blunders show against `smoothed`."""
+    value, variance = block.without(reference)
+    if smoothed is not None:
+        alone = np.isfinite(np.delete(block.values, reference, axis=1)).sum(axis=1) == 1
+        value = np.where(
+            alone & ((value - smoothed[0]) ** 2 > GATE**2 * (variance + smoothed[1] ** 2)), np.nan, value
+        )
+    return replace(channel, values=value, std=np.sqrt(variance)) if np.isfinite(value).any() else channel
+
+
+def _screen_sight(
+    record: Record,
+    target: int,
+    b: int,
+    gain: float,
+    times: Floats,
+    correction: Channel,
+    smoothed: Floats,
+    least: float,
+) -> tuple[Sight, Floats]:
+    """Fit one reading's motion on its corrected series, which is returned too."""
+    raw, spread = record.changes[:, target, b], record.cycles.spread[:, target, b]
+    # Each cycle's own correction leaves white noise. The smoothed one serves in gaps, and where that is too noisy.
+    given = ~np.isnan(correction.values) & (correction.std < 3 * np.sqrt(correction.usual_variance))
+    if white_noise(raw - gain * correction.values) > 2.5 * white_noise(raw - gain * smoothed[0]):
+        given[:] = False
+    corrected = raw - gain * np.where(given, correction.values, smoothed[0])
+    shared = (gain * np.where(given, correction.std, smoothed[1])) ** 2
+    white = float(np.median(shared[given])) if given.any() else 0.0
+    precision, total = record.precisions[b], white_noise(corrected / spread)
+    own = max(precision.settle(np.sqrt(np.maximum(total**2 - white, total**2 / 4))), least)
+    usual = shared if given.any() else np.maximum(shared - np.median(shared), 0)
+    scales = (1.0, 1.0) if precision.fixed else (max(least / own, precision.least / own, 0.5), 10.0)
+    motion = screen(corrected, np.sqrt((own * spread) ** 2 + usual), times, order=1, scales=scales)
+    own = np.sqrt(max(motion.scale**2 * (own**2 + white) - white, (own * min(motion.scale, 1)) ** 2))
+    reading = Channel(np.where(motion.rejected, np.nan, raw), own * spread, motion, np.zeros(len(raw)))
+    return Sight(times, correction, gain, reading), corrected
+
+
+def _share_steps(sights: Sequence[Sight], lengths: Floats) -> list[Sight]:
+    """A jump in one reading frees the other two. A faint one takes its time from a clear one nearby."""
+    steps = np.stack([sight.reading.motion.steps for sight in sights], axis=1)
+    clarity = np.abs(steps) / np.sqrt([sight.reading.usual_variance for sight in sights])
+    for cycle, b in np.argwhere((clarity > 0) & (clarity < 6)):
+        first = max(cycle - 2 * CONFIRMING, 0)
+        clearest = first + clarity[first : cycle + 2 * CONFIRMING + 1].max(axis=1).argmax()
+        steps[cycle, b], steps[clearest, b] = 0.0, steps[cycle, b]
+    in_metres = np.linalg.norm(steps * lengths, axis=1)
+    shared = []
+    for b, sight in enumerate(sights):
+        unseen = np.minimum(in_metres / lengths[b], 3 * np.sqrt(sight.reading.usual_variance))
+        motion = sight.reading.motion
+        added = motion.added * [(motion.steps == 0) | (steps[:, b] != 0), np.ones(len(steps))]
+        motion = replace(motion, steps=steps[:, b], added=added)
+        reading = replace(sight.reading, motion=motion, jumps=_FREE_JUMP * steps[:, b] ** 2 + unseen**2)
+        shared.append(replace(sight, reading=reading))
+    return shared
+
+
+def _widen_before_steps(std: Floats, steps: Floats, unobserved: Booleans) -> None:
+    """A step may have come at any time since the last cycle that was used."""
+    for cycle, target, b in np.argwhere(steps):
+        gap = slice(np.flatnonzero(~unobserved[:cycle, target, b]).max(initial=-1) + 1, cycle)
+        std[gap, target, b] = np.hypot(std[gap, target, b], 0.6 * steps[cycle, target, b])
+
+
+def solve_site(record: Record, lag: int | None = None) -> Site:
+    datum, (cycles, targets) = find_datum(record), record.changes.shape[:2]
+    held_by, seconds = list(datum.held_by), record.cycles.seconds
+    middle = (record.cycles.cycle_time - record.cycles.time.min()) / np.timedelta64(1, "s")
+    step = max(float(np.median(np.diff(middle))), 1e-3) if cycles > 1 else 1.0
+    corrections = [_correction_channel(record, datum, b, middle / step) for b in range(3) if held_by]
+    smoothed = np.zeros((3, 2, cycles))  # by block: the values and their standard deviations
+    if corrections:
+        alone = SiteModel([Sight(middle / step, each, 0.0, _still(cycles)) for each in corrections]).smooth(
+            lag
+        )
+        smoothed = np.stack([alone.state[..., CORRECTION], alone.std[..., CORRECTION]], axis=1)
+    gain = applied_gains(record, held_by, list(smoothed[:, 0]))
+
+    def screened(index: int) -> tuple[Sight, Floats]:
+        target, b = divmod(index, 3)
+        correction, least = corrections[b] if held_by else _still(cycles), 0.0
+        if len(held_by) > 1:
+            least = 0.5 * datum.blocks[b].std.min()
+            if target in held_by:
+                check = None if datum.disputed else smoothed[b]
+                correction = _without(correction, datum.blocks[b], held_by.index(target), check)
+        times = seconds[:, target] / step
+        return _screen_sight(record, target, b, gain[target, b], times, correction, smoothed[b], least)
+
+    with ThreadPoolExecutor(usable_cores() if cycles > 3000 else 1) as pool:
+        found, corrected = zip(*pool.map(screened, range(3 * targets)), strict=True)
+    lengths = np.stack([record.zero[:, 2], record.zero[:, 2], np.ones(targets)], axis=1)
+    sights = [each for i in range(targets) for each in _share_steps(found[3 * i : 3 * i + 3], lengths[i])]
+    for b in range(3) if len(held_by) == 1 else ():  # a lone reference is still by definition
+        lone, gone = sights[3 * held_by[0] + b], corrections[b].motion.rejected
+        motion = replace(_still(cycles).motion, rejected=gone)
+        values = np.where(gone, np.nan, record.changes[:, held_by[0], b])
+        reading = Channel(values, corrections[b].std * abs(lone.gain), motion, np.zeros(cycles))
+        sights[3 * held_by[0] + b] = replace(lone, reading=reading)
+
+    def by_cycle(series: Any) -> Any:
+        return np.array(np.transpose(series), order="C").reshape(cycles, targets, 3)
+
+    model = SiteModel(sights)
+    estimate = model.smooth(lag)
+    movement, std = by_cycle(estimate.state[..., MOVEMENT]), by_cycle(estimate.std[..., MOVEMENT])
+    last, last_std = (each[:, -1].reshape(targets, 3, -1).copy() for each in (estimate.state, estimate.std))
+    steps = by_cycle([each.reading.motion.steps for each in sights])
+    rejected = by_cycle([each.reading.motion.rejected for each in sights])
+    _widen_before_steps(std, steps, rejected | np.isnan(record.changes))
+    noise = np.sqrt([each.reading.usual_variance for each in sights]).reshape(targets, 3)
+    observed = by_cycle(corrected) - last[..., ZERO]
+    floor = np.hypot(_FLOOR * noise, _weather_floor(observed, seconds, held_by))
+    squares = (estimate.innovation[..., 1] / estimate.innovation_std[..., 1]) ** 2
+    return Site(
+        record=record,
+        datum=datum,
+        gain=gain,
+        model=model,
+        kalman=Solution(movement, std, smoothed[:, 0].T, smoothed[:, 1].T),
+        rate=last[..., RATE] / step,
+        rate_std=last_std[..., RATE] / step,
+        zero=last[..., ZERO],
+        zero_std=last_std[..., ZERO],
+        noise=noise,
+        observed=observed,
+        rejected=rejected,
+        steps=steps,
+        correction_steps=np.stack(
+            [each.motion.steps for each in corrections or [_still(cycles)] * 3], axis=1
+        ),
+        moved=np.asarray(((np.abs(movement) > MOVED * np.hypot(std, floor)) | (steps != 0)).any(axis=(0, 2))),
+        mean_square=(np.nansum(squares, axis=1) / np.maximum(np.isfinite(squares).sum(axis=1), 1)).reshape(
+            -1, 3
+        ),
+    )
+
+
+def _weather_floor(observed: Floats, seconds: Floats, held_by: Sequence[int]) -> Floats:
+    """What the references do over a day beyond their noise, a stable target may do as well."""
+    if len(held_by) < 2:
+        return np.zeros(3)
+    excess = [
+        [daily_noise(series, seconds[:, i]) ** 2 - white_noise(series) ** 2 for series in observed[:, i].T]
+        for i in held_by
+    ]
+    return 0.7 * np.sqrt(np.fmax(median(np.array(excess)), 0))  # type: ignore[no-any-return]
+
+
+def per_cycle(site: Site, method: str) -> Solution:
+    """Each cycle for itself, with its corrections from one of the methods of `adjust`."""
+    record, held_by = site.record, site.datum.held_by
+    corrections, variances = np.zeros((2, len(record.changes), 3))
+    for b, block in enumerate(site.datum.blocks):
+        seen: Any = np.isfinite(block.values).any(axis=1)
+        found = adjust(
+            np.ones((len(held_by), 1)),
+            block.values[seen],
+            sigma=np.sqrt(block.variances[seen]),
+            method=method,
+        )
+        weights = np.isfinite(block.values[seen]) / block.variances[seen]
+        corrections[:, b], variances[:, b] = np.nan, np.nan
+        corrections[seen, b] = found.parameters[:, 0]
+        # Least squares keeps its outliers, and two references that disagree do not say which is right.
+        doubtful = (method == "l2") | block.solved.disputed[seen]
+        misfit = np.nansum(weights * found.residuals**2, axis=1) / weights.sum(axis=1)
+        kept = (weights * (~found.outliers | doubtful[:, None])).sum(axis=1)
+        variance = (np.pi / 2 if method in ("l1", "las") else 1) / np.maximum(kept, weights.max(axis=1))
+        spoilt = (~block.solved.used & np.isfinite(block.values)).any(axis=1) | block.solved.disputed
+        variances[seen, b] = variance + np.where(doubtful & spoilt[seen], misfit, 0.0)
+    applied = site.gain != 0
+    movement = record.changes - np.where(applied, site.gain * corrections[:, None], 0.0) - site.zero
+    variance = (site.noise * record.cycles.spread) ** 2 + site.zero_std**2
+    variance = variance + np.where(applied, site.gain**2 * variances[:, None], 0.0)
+    return Solution(
+        movement, np.where(np.isnan(movement), np.nan, np.sqrt(variance)), corrections, np.sqrt(variances)
+    )
+
+
+def skipped_corrections(site: Site) -> Booleans:
+    """(targets, 3): where there is a correction, but it was not applied."""
+    return (site.gain != gains(site.record.zero)) & bool(site.datum.held_by)  # type: ignore[no-any-return]
