@@ -22,6 +22,9 @@ if _TYPE_CHECKING:
     from geokalman.estimation.fitting import fit as fit
     from geokalman.estimation.forecasting import Forecast as Forecast
     from geokalman.estimation.forecasting import forecast as forecast
+    from geokalman.estimation.nonlinear import NonlinearStateSpace as NonlinearStateSpace
+    from geokalman.estimation.nonlinear import filter_nonlinear as filter_nonlinear
+    from geokalman.estimation.nonlinear import smooth_nonlinear as smooth_nonlinear
     from geokalman.estimation.options import Adapt as Adapt
     from geokalman.estimation.options import Gate as Gate
     from geokalman.estimation.simulation import simulate as simulate
@@ -52,6 +55,8 @@ if _TYPE_CHECKING:
     from geokalman.workflows.noise import run_noise as run_noise
     from geokalman.workflows.result import Result as Result
     from geokalman.workflows.run import run as run
+    from geokalman.workflows.survey import run_survey as run_survey
+    from geokalman.workflows.track import run_track as run_track
 
 _HOMES = {
     "Adjustment": "adjustment.adjusting",
@@ -66,6 +71,9 @@ _HOMES = {
     "fit": "estimation.fitting",
     "Forecast": "estimation.forecasting",
     "forecast": "estimation.forecasting",
+    "NonlinearStateSpace": "estimation.nonlinear",
+    "filter_nonlinear": "estimation.nonlinear",
+    "smooth_nonlinear": "estimation.nonlinear",
     "Adapt": "estimation.options",
     "Gate": "estimation.options",
     "simulate": "estimation.simulation",
@@ -96,6 +104,8 @@ _HOMES = {
     "run_noise": "workflows.noise",
     "Result": "workflows.result",
     "run": "workflows.run",
+    "run_survey": "workflows.survey",
+    "run_track": "workflows.track",
 }
 
 __all__ = list(_HOMES)

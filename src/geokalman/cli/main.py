@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from geokalman._version import __version__
-from geokalman.cli import convert, demo, noise, run
+from geokalman.cli import convert, demo, noise, run, survey, track
 from geokalman.cli.shared import command
 
 app = typer.Typer(
@@ -24,6 +24,8 @@ app = typer.Typer(
 command(app, demo.demo)
 command(app, run.run)
 command(app, noise.noise)
+command(app, survey.survey)
+command(app, track.track)
 command(app, convert.convert)
 
 

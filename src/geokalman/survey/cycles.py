@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -61,7 +62,7 @@ class Cycles:
     spread: Floats  # the factor on the standard deviation of a mean of fewer shots than usual
     shots: Integers
 
-    @property
+    @cached_property
     def seconds(self) -> Floats:
         return (self.time - self.time.min()) / np.timedelta64(1, "s")  # type: ignore[no-any-return]
 

@@ -10,11 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from geokalman._typing import Booleans, Floats
-from geokalman.survey.geometry import gains
+from geokalman.survey.geometry import DISTANCE, gains
 from geokalman.survey.record import Precision, Record
 from geokalman.survey.scatter import daily_noise, median, white_noise
 
 GATE = 4.0
+LARGEST_SCALE = 2e-4  # no weather changes a distance by more
 _UNSTEADY = 5.5  # standard deviations between a reference's highest and lowest level
 _LEVEL_FLOOR = 0.2  # of one cycle's noise: no averaging makes a level surer than that
 _SHORTEST_LEVEL = 24  # cycles; the median of fewer can be spoilt by blunders
@@ -97,7 +98,7 @@ def _alignment(values: Floats) -> Floats:
     return np.nan_to_num(offsets)  # type: ignore[no-any-return]
 
 
-def fit_block(changes: Floats, spread: Floats, gain: Floats, precision: Precision) -> Block:
+def fit_block(changes: Floats, seconds: Floats, spread: Floats, gain: Floats, precision: Precision) -> Block:
     """The zero readings and the precisions of the references, with each cycle's correction."""
     count = changes.shape[1]
     zero = gain * _alignment(changes / gain)
@@ -106,7 +107,7 @@ def fit_block(changes: Floats, spread: Floats, gain: Floats, precision: Precisio
     near, far = order[:-1], order[1:]
     ratio = gain[near] / gain[far]
     pairs = (changes[:, near] - ratio * changes[:, far]) / np.hypot(1, ratio)
-    guesses = [white_noise(each) for each in pairs.T] or [white_noise(changes[:, 0])]
+    guesses = [white_noise(each, seconds) for each in (pairs if count > 1 else changes).T]
     pooled = precision.settle(float(median(np.array(guesses))))
     std = np.full(count, pooled)
 
@@ -123,7 +124,7 @@ def fit_block(changes: Floats, spread: Floats, gain: Floats, precision: Precisio
         checked = np.isfinite(residuals) & (solved.used.sum(axis=1) > 1)[:, None]
         zero = zero + gain * np.where(checked, residuals, 0).sum(axis=0) / np.maximum(checked.sum(axis=0), 1)
         if count > 2 and not precision.fixed:
-            factors = np.array([white_noise(_misfit(block, each)) for each in range(count)])
+            factors = np.array([white_noise(_misfit(block, each), seconds) for each in range(count)])
             # Three references tell their own precisions apart only roughly, so none may take over.
             std = np.clip(
                 std * np.nan_to_num(factors, nan=1.0), max(0.7 * pooled, precision.least), 20 * pooled
@@ -154,10 +155,14 @@ def unsteadiness(values: Floats, seconds: Floats, std: float) -> float:
 
 
 def _blocks(record: Record, held_by: Sequence[int]) -> list[Block]:
-    gain, spread = gains(record.zero), record.cycles.spread
+    gain, spread, seconds = gains(record.zero), record.cycles.spread, record.cycles.seconds[:, held_by[0]]
     return [
         fit_block(
-            record.changes[:, held_by, b], spread[:, held_by, b], gain[held_by, b], record.precisions[b]
+            record.changes[:, held_by, b],
+            seconds,
+            spread[:, held_by, b],
+            gain[held_by, b],
+            record.precisions[b],
         )
         for b in range(3)
     ]
@@ -176,10 +181,17 @@ def _score(record: Record, blocks: Sequence[Block], held_by: Sequence[int], targ
     return max(scores)
 
 
+def _candidates(record: Record) -> list[int]:
+    """The targets whose distances change by no more than the weather can do."""
+    distances = record.changes[..., DISTANCE]
+    change = np.nanquantile(np.abs(distances), 0.8, axis=0)
+    return np.flatnonzero(change < LARGEST_SCALE * record.zero[:, DISTANCE] + 0.005).tolist()
+
+
 def find_datum(record: Record) -> Datum:
     """With no reference named, all targets hold the datum but those that move against the rest."""
     everyone = range(len(record.targets))
-    named = list(record.references or (everyone if len(everyone) > 1 else ()))
+    named = list(record.references or (_candidates(record) if len(everyone) > 1 else ()))
     held_by, disputed, by_witness = named, False, False
     blocks = _blocks(record, held_by) if held_by else []
     while len(held_by) > 1:
@@ -237,7 +249,9 @@ def lone_reference_std(record: Record, reference: int, block: Block, b: int) -> 
     if precision.fixed:
         return precision.usual
     left = [
-        white_noise(record.changes[:, target, b] / gain[target] - block.solved.value)
+        white_noise(
+            record.changes[:, target, b] / gain[target] - block.solved.value, record.cycles.seconds[:, target]
+        )
         for target in range(len(gain))
         if target != reference
     ]

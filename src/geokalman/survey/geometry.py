@@ -38,13 +38,26 @@ def in_face_one(shots: Shots) -> tuple[Floats, Booleans]:
     return np.stack(readings, axis=-1), second
 
 
-def coordinates(readings: Floats) -> Floats:
-    """East, north and up from the instrument, reduced for curvature and refraction. North is direction zero."""
+def flat_coordinates(readings: Floats) -> Floats:
+    """East, north and up in the instrument's own frame. North is direction zero."""
     direction, zenith, distance = np.moveaxis(readings, -1, 0)
-    across, along = distance * np.sin(zenith), distance * np.cos(zenith)
-    horizontal = across - (1 - REFRACTION / 2) * along * across / EARTH_RADIUS
-    up = along + (1 - REFRACTION) * across**2 / (2 * EARTH_RADIUS)
-    return np.stack([horizontal * np.sin(direction), horizontal * np.cos(direction), up], axis=-1)
+    across = distance * np.sin(zenith)
+    return np.stack(
+        [across * np.sin(direction), across * np.cos(direction), distance * np.cos(zenith)], axis=-1
+    )
+
+
+def reduced(flat: Floats) -> Floats:
+    """The same, reduced for the Earth's curvature and for refraction."""
+    result = flat * (1 - (1 - REFRACTION / 2) * flat[..., 2:] / EARTH_RADIUS)
+    result[..., 2] = flat[..., 2] + (1 - REFRACTION) * (flat[..., 0] ** 2 + flat[..., 1] ** 2) / (
+        2 * EARTH_RADIUS
+    )
+    return result
+
+
+def coordinates(readings: Floats) -> Floats:
+    return reduced(flat_coordinates(readings))
 
 
 def jacobian(readings: Floats) -> Floats:

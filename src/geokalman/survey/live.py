@@ -64,7 +64,10 @@ def make_baseline(shots: Shots, references: Sequence[str] = (), **options: Any) 
     corrected = record.changes - np.where(gain == 0, 0.0, gain * np.stack(corrections, axis=1)[:, None])
     zero, std = record.zero + np.nan_to_num(median(corrected)), np.empty_like(record.zero)
     for b, precision in enumerate(record.precisions):
-        total = np.array([white_noise(each) for each in (corrected / record.cycles.spread)[..., b].T])
+        series = zip(
+            corrected[..., b].T, record.cycles.seconds.T, record.cycles.spread[..., b].T, strict=True
+        )
+        total = np.array([white_noise(*each) for each in series])
         shared = np.zeros(len(total))
         if held_by:
             block = datum.blocks[b]

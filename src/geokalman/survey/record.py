@@ -48,6 +48,11 @@ class Record:
     unusable: Sequence[str]  # targets that never had all three readings
 
 
+def check_std(name: str, std: float | None) -> None:
+    if std is not None and not (isinstance(std, int | float) and 0 < std < np.inf):
+        raise InputError(f"{name} must be a positive standard deviation, not {std!r}.")
+
+
 def make_record(
     shots: Shots,
     references: Sequence[str],
@@ -56,6 +61,8 @@ def make_record(
     angle_std: float | None = None,
     distance_std: float | None = None,
 ) -> Record:
+    check_std("angle_std", angle_std)
+    check_std("distance_std", distance_std)
     shots = cycling.timed(shots)
     every = cycling.target_names(shots)
     for name in references:
@@ -83,7 +90,7 @@ def make_record(
     cycle, _ = cycling.number_cycles(pointings, programme)
     errors = cycling.face_errors(pointings, cycle, len(targets))
     cycles = cycling.reduce_cycles(pointings, cycle, programme, errors)
-    precisions = _precisions(pointings, (angle_std, angle_std, distance_std))
+    precisions = precisions_of(pointings, (angle_std, angle_std, distance_std))
 
     hit = cycling.wrong_prisms(pointings, cycle, cycles)
     if (hit >= 0).any():
@@ -132,7 +139,7 @@ def _steadier(corrected: Cycles, raw: Cycles, targets: Sequence[int]) -> bool:
     return bool(counts[0] >= 0.9 * counts[1] and after < 0.95 * before)
 
 
-def _precisions(pointings: Pointings, given: Sequence[float | None]) -> list[Precision]:
+def precisions_of(pointings: Pointings, given: Sequence[float | None]) -> list[Precision]:
     precisions = []
     for column, std in enumerate(given):
         steps = np.diff(np.unique(pointings.readings[:20000, column]))

@@ -32,12 +32,20 @@ def robust_std(values: Floats) -> float:
     return std
 
 
-def white_noise(values: Floats) -> float:
-    """The standard deviation of the noise from cycle to cycle, or NaN if there are too few values."""
-    values = values[~np.isnan(values)]
-    if len(values) < FEWEST_TO_FIT:
+def white_noise(values: Floats, seconds: Floats, spread: Floats | None = None) -> float:
+    """The noise from cycle to cycle, seen against the line between each value's neighbours; NaN for too few.
+
+    `spread` is a known factor on each value's noise.
+    """
+    present = ~np.isnan(values)
+    y, t, s = values[present], seconds[present], np.ones(present.sum()) if spread is None else spread[present]
+    if len(y) < FEWEST_TO_FIT:
         return float("nan")
-    return min(robust_std(np.diff(values)) / 2**0.5, 1.1 * robust_std(np.diff(values, 2)) / 6**0.5)
+    late = (t[1:-1] - t[:-2] + 1e-9) / (t[2:] - t[:-2] + 2e-9)
+    off = y[1:-1] - (1 - late) * y[:-2] - late * y[2:]
+    off /= np.sqrt(s[1:-1] ** 2 + ((1 - late) * s[:-2]) ** 2 + (late * s[2:]) ** 2)
+    # A blunder spoils three of those, but only two plain differences.
+    return min(robust_std(np.diff(y) / np.hypot(s[1:], s[:-1])), 1.1 * robust_std(off))
 
 
 def daily_noise(values: Floats, seconds: Floats) -> float:
@@ -49,6 +57,6 @@ def daily_noise(values: Floats, seconds: Floats) -> float:
     spreads = []
     for lag in {1, max(longest // 2, 1), longest}:
         change, span = values[lag:] - values[:-lag], seconds[lag:] - seconds[:-lag]
-        rate = np.median(change) / max(np.median(span), 1.0)
+        rate = np.median(change / np.maximum(span, 1e-3))
         spreads.append(robust_std(change - rate * span))
     return float(max(spreads) / 2**0.5)

@@ -5,6 +5,7 @@ Each depends on the others: a blunder or a step inflates the fitted noise, which
 
 import math
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -21,6 +22,8 @@ CONFIRMING = 3
 
 _MOST_ROUNDS = 60
 _WORTH_A_TERM = 2.5  # of log-likelihood
+_WORTH_A_CHANGE = 4.0
+_SPELL_WIDTHS, _MOST_SPELLS = (1, 2, 4, 8, 16), 5
 _WORTH_A_TRIAL = 3.5  # the test of a step, while the noise is still inflated by it
 _LARGEST_DENSITY = 7.0  # log10, in units of the noise and the usual time step
 _NO_TAPE = np.empty((0, TAPE_COLUMNS))
@@ -55,12 +58,13 @@ class _Search:
         self.start = np.array([speed, speed if order == 2 else 0.0])
         self.jumps, self.scale = np.zeros(len(y)), 1.0
         self.added = np.zeros((2, len(y)))  # to the variances of position and velocity
+        self.changes: list[int] = []  # the epochs of steps and bends
         self.kept = np.zeros(len(y), dtype=bool)  # part of a movement, and never to be rejected
         self.reject(self._spikes())
 
     def reject(self, rejected: Booleans) -> None:
-        self.rejected = rejected
-        self.used, self.count = np.where(rejected, np.inf, self.variances), int((~rejected).sum())
+        self.rejected, self.used = rejected, np.where(rejected, np.inf, self.variances)
+        self.count = int((~rejected).sum())
 
     def _spikes(self) -> Booleans:
         """A first guess at the outliers. A running median follows steps and ramps."""
@@ -75,7 +79,7 @@ class _Search:
         noise = np.zeros(5)
         noise[: len(logs)], noise[3:] = 10.0**logs, self.start
         squares, logs_of_d = trend_forward(self.y, self.used, self.steps, self.added, noise, tape)
-        count = int(self.count) - 1
+        count = self.count - 1
         self.scale = min(max(squares / max(count - self.order, 1), self.scales[0]), self.scales[1])
         value = -0.5 * (squares / self.scale + count * math.log(self.scale) + logs_of_d)
         return value if math.isfinite(value) else -math.inf
@@ -149,7 +153,7 @@ class _Search:
         room = (room | (self.kept & (rank > 1))) & (self.jumps == 0)
         test = np.where([room, inside & (rank <= self.count - CONFIRMING)], test, 0.0)
         for kind in np.argsort(-test.max(axis=1)):
-            at = int(test[kind].argmax())
+            at = test[kind].argmax()
             nearby = (np.abs(rank - rank[at]) <= CONFIRMING) & ~self.rejected & ~self.kept
             if test[kind, at] < _WORTH_A_TRIAL or np.abs(z[nearby]).max(initial=0) > max(
                 test[kind, at], GATE
@@ -161,6 +165,7 @@ class _Search:
             self.added[kind] += size[kind, at] ** 2 / scale * shares / shares.sum()
             if self.fit() - before > 5 + math.log(len(z)):
                 self.jumps[at] += 0.0 if kind else size[0, at]
+                self.changes.append(int(at))
                 return True
             self.logs, self.added, self.scale = logs, added, scale
         return False
@@ -175,8 +180,40 @@ class _Search:
         self.reject(rejected)
         return changed
 
-    def run(self) -> Floats:
-        """Return the residuals."""
+    def _try_spell(self, centre: int) -> bool:
+        """Put noise on the velocity that swells towards one epoch, in place of the steps and bends around it.
+
+        A slope that fails accelerates all the time. A few bends would follow it late, and with too narrow a band.
+        """
+        before = self.fit()
+        old = old_logs, added, jumps, changes = self.logs, self.added, self.jumps, self.changes
+        distance, best, found = np.abs(np.arange(len(self.y)) - centre), before, None
+        for width in _SPELL_WIDTHS:
+            near = distance <= 8 * width
+            self.added, remaining = np.where(near, 0.0, added), [at for at in changes if not near[at]]
+            others, bonus = self.added[1].copy(), _WORTH_A_CHANGE * (len(changes) - len(remaining) - 2)
+            turns = np.diff(self.y[near & ~self.rejected], 2) ** 2
+            shape = np.exp(-np.minimum(2 * distance / width, 200)) * (turns.max(initial=0) + 1)
+            for share, logs in product(10.0 ** np.arange(1, -5, -1), (old_logs, self.least)):
+                self.added[1] = others + share * shape
+                if (value := self.likelihood(logs) + bonus) > best:
+                    best, found = value, (logs, self.added.copy(), np.where(near, 0.0, jumps), remaining)
+        self.logs, self.added, self.jumps, self.changes = found or old
+        return found is not None
+
+    def _spell_centres(self) -> list[int]:
+        """The sharpest turn among changes that come close together, and the end of a record that is not calm."""
+        at, last = np.sort(self.changes), len(self.y) - 1
+        groups = [each for each in np.split(at, np.flatnonzero(np.diff(at) > 24) + 1) if len(each) > 1]
+        centres = [
+            int(each[self.added[:, each].sum(axis=0).argmax()])
+            for each in groups
+            if self.added[1, each].any()
+        ]
+        restless = (self.logs > self.least).any() or (at > last - 100).any()
+        return [last] * bool(restless) + centres[-_MOST_SPELLS:]
+
+    def _settle(self) -> Floats:
         gated = 0
         for _ in range(_MOST_ROUNDS):
             value = self.fit()
@@ -188,6 +225,14 @@ class _Search:
             gated += 1
             if gated > 8 or not self._gate(z):
                 break
+        return residual
+
+    def run(self) -> Floats:
+        """Return the residuals."""
+        residual = self._settle()
+        for centre in self._spell_centres():
+            if self._try_spell(centre):
+                residual = self._settle()
         if self.order == 1:  # a first velocity that may be anything would cost a still point its precision
             free, options = self.start[0], 4 / self.span**2 * 30.0 ** np.arange(12)
             values = []

@@ -21,6 +21,7 @@ MOVED = 4.5
 """A displacement of so many standard deviations, with the systematic floor, is a movement."""
 
 _FLOOR = 0.3  # of one cycle's noise: what averaging does not remove at a real site
+_UNSEEN = 0.1  # the share of a movement that is allowed for in a reading where it does not show
 _FREE_JUMP = 25.0  # a step's variance against its squared size, so that the filter does not shrink it
 
 
@@ -41,7 +42,7 @@ class Site:
     gain: Floats  # (targets, 3), zero where a correction is not applied
     model: SiteModel  # its series are the targets' three readings, target after target
     kalman: Solution
-    rate: Floats  # (targets, 3): of the readings in the last cycle, per second
+    rate: Floats  # (targets, 3): of the readings in the target's last cycle, per second
     rate_std: Floats
     zero: Floats  # the corrected first readings, minus the record's approximate ones
     zero_std: Floats
@@ -100,36 +101,59 @@ def _screen_sight(
     raw, spread = record.changes[:, target, b], record.cycles.spread[:, target, b]
     # Each cycle's own correction leaves white noise. The smoothed one serves in gaps, and where that is too noisy.
     given = ~np.isnan(correction.values) & (correction.std < 3 * np.sqrt(correction.usual_variance))
-    if white_noise(raw - gain * correction.values) > 2.5 * white_noise(raw - gain * smoothed[0]):
+    if white_noise(raw - gain * correction.values, times) > 2.5 * white_noise(
+        raw - gain * smoothed[0], times
+    ):
         given[:] = False
     corrected = raw - gain * np.where(given, correction.values, smoothed[0])
     shared = (gain * np.where(given, correction.std, smoothed[1])) ** 2
     white = float(np.median(shared[given])) if given.any() else 0.0
-    precision, total = record.precisions[b], white_noise(corrected / spread)
+    precision, total = record.precisions[b], white_noise(corrected, times, spread)
     own = max(precision.settle(np.sqrt(np.maximum(total**2 - white, total**2 / 4))), least)
     usual = shared if given.any() else np.maximum(shared - np.median(shared), 0)
-    scales = (1.0, 1.0) if precision.fixed else (max(least / own, precision.least / own, 0.5), 10.0)
+    scales = (1.0, 1.0) if precision.fixed else (max(least / own, precision.least / own, 0.4), 10.0)
     motion = screen(corrected, np.sqrt((own * spread) ** 2 + usual), times, order=1, scales=scales)
     own = np.sqrt(max(motion.scale**2 * (own**2 + white) - white, (own * min(motion.scale, 1)) ** 2))
     reading = Channel(np.where(motion.rejected, np.nan, raw), own * spread, motion, np.zeros(len(raw)))
-    return Sight(times, correction, gain, reading), corrected
+    first = int(np.isfinite(raw).argmax())  # the movement counts from here, so the model's clock waits
+    waiting = replace(correction, values=np.where(np.arange(len(raw)) < first, np.nan, correction.values))
+    return Sight(np.maximum(times, times[first]), waiting, gain, reading), corrected
 
 
-def _share_steps(sights: Sequence[Sight], lengths: Floats) -> list[Sight]:
-    """A jump in one reading frees the other two. A faint one takes its time from a clear one nearby."""
-    steps = np.stack([sight.reading.motion.steps for sight in sights], axis=1)
+def _couple(sights: Sequence[Sight], lengths: Floats) -> list[Sight]:
+    """A movement that shows in one of a target's readings may be there, unseen, in the other two.
+
+    So a step frees all three, and a faint step takes its time from a clear one nearby.
+    """
+    motions = [sight.reading.motion for sight in sights]
+    steps = np.stack([each.steps for each in motions], axis=1)
     clarity = np.abs(steps) / np.sqrt([sight.reading.usual_variance for sight in sights])
     for cycle, b in np.argwhere((clarity > 0) & (clarity < 6)):
         first = max(cycle - 2 * CONFIRMING, 0)
         clearest = first + clarity[first : cycle + 2 * CONFIRMING + 1].max(axis=1).argmax()
         steps[cycle, b], steps[clearest, b] = 0.0, steps[cycle, b]
     in_metres = np.linalg.norm(steps * lengths, axis=1)
+    densities, start, bends = (
+        _UNSEEN**2 * np.max(np.array(variances) * lengths[:, None] ** 2, axis=0)
+        for variances in zip(*((each.densities, each.start, each.added[1]) for each in motions), strict=True)
+    )
     shared = []
     for b, sight in enumerate(sights):
         unseen = np.minimum(in_metres / lengths[b], 3 * np.sqrt(sight.reading.usual_variance))
-        motion = sight.reading.motion
-        added = motion.added * [(motion.steps == 0) | (steps[:, b] != 0), np.ones(len(steps))]
-        motion = replace(motion, steps=steps[:, b], added=added)
+        motion = motions[b]
+        added = np.array(
+            [
+                motion.added[0] * ((motion.steps == 0) | (steps[:, b] != 0)),
+                np.maximum(motion.added[1], bends / lengths[b] ** 2),
+            ]
+        )
+        motion = replace(
+            motion,
+            densities=np.maximum(motion.densities, densities / lengths[b] ** 2),
+            start=np.maximum(motion.start, start / lengths[b] ** 2),
+            steps=steps[:, b],
+            added=added,
+        )
         reading = replace(sight.reading, motion=motion, jumps=_FREE_JUMP * steps[:, b] ** 2 + unseen**2)
         shared.append(replace(sight, reading=reading))
     return shared
@@ -170,7 +194,7 @@ def solve_site(record: Record, lag: int | None = None) -> Site:
     with ThreadPoolExecutor(usable_cores() if cycles > 3000 else 1) as pool:
         found, corrected = zip(*pool.map(screened, range(3 * targets)), strict=True)
     lengths = np.stack([record.zero[:, 2], record.zero[:, 2], np.ones(targets)], axis=1)
-    sights = [each for i in range(targets) for each in _share_steps(found[3 * i : 3 * i + 3], lengths[i])]
+    sights = [each for i in range(targets) for each in _couple(found[3 * i : 3 * i + 3], lengths[i])]
     for b in range(3) if len(held_by) == 1 else ():  # a lone reference is still by definition
         lone, gone = sights[3 * held_by[0] + b], corrections[b].motion.rejected
         motion = replace(_still(cycles).motion, rejected=gone)
@@ -184,12 +208,21 @@ def solve_site(record: Record, lag: int | None = None) -> Site:
     model = SiteModel(sights)
     estimate = model.smooth(lag)
     movement, std = by_cycle(estimate.state[..., MOVEMENT]), by_cycle(estimate.std[..., MOVEMENT])
-    last, last_std = (each[:, -1].reshape(targets, 3, -1).copy() for each in (estimate.state, estimate.std))
+    seen: Any = np.isfinite(record.changes).all(axis=2)
+    outside = ~np.maximum.accumulate(seen) | ~np.maximum.accumulate(seen[::-1])[::-1]
+    movement[outside] = std[outside] = np.nan
+    latest = np.repeat(cycles - 1 - seen[::-1].argmax(axis=0), 3)
+    last, last_std = (
+        each[np.arange(3 * targets), latest].reshape(targets, 3, -1)
+        for each in (estimate.state, estimate.std)
+    )
     steps = by_cycle([each.reading.motion.steps for each in sights])
     rejected = by_cycle([each.reading.motion.rejected for each in sights])
     _widen_before_steps(std, steps, rejected | np.isnan(record.changes))
     noise = np.sqrt([each.reading.usual_variance for each in sights]).reshape(targets, 3)
     observed = by_cycle(corrected) - last[..., ZERO]
+    if len(held_by) == 1:
+        observed[:, held_by[0]] = record.changes[:, held_by[0]] - gain[held_by[0]] * smoothed[:, 0].T
     floor = np.hypot(_FLOOR * noise, _weather_floor(observed, seconds, held_by))
     squares = (estimate.innovation[..., 1] / estimate.innovation_std[..., 1]) ** 2
     return Site(
@@ -221,7 +254,10 @@ def _weather_floor(observed: Floats, seconds: Floats, held_by: Sequence[int]) ->
     if len(held_by) < 2:
         return np.zeros(3)
     excess = [
-        [daily_noise(series, seconds[:, i]) ** 2 - white_noise(series) ** 2 for series in observed[:, i].T]
+        [
+            daily_noise(series, seconds[:, i]) ** 2 - white_noise(series, seconds[:, i]) ** 2
+            for series in observed[:, i].T
+        ]
         for i in held_by
     ]
     return 0.7 * np.sqrt(np.fmax(median(np.array(excess)), 0))  # type: ignore[no-any-return]

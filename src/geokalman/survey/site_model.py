@@ -48,7 +48,7 @@ class Sight:
     reading: Channel
 
 
-def _integrated(steps: Floats, densities: Floats, T: Floats, Q: Floats) -> None:
+def fill_integrated(steps: Floats, densities: Floats, T: Floats, Q: Floats) -> None:
     """Fill T and Q, (epochs, n, n), for a state and its derivatives, each driven by white noise."""
     n, powers = T.shape[-1], [steps**power for power in range(2 * T.shape[-1])]
     for i in range(n):
@@ -93,7 +93,7 @@ class SiteModel(Model):
             steps = np.diff(sight.times, append=sight.times[-1])
             correction, reading = sight.correction, sight.reading
             for column, (channel, part) in enumerate(((correction, slice(3)), (reading, slice(MOVEMENT, n)))):
-                _integrated(steps, channel.motion.densities, T[i, :, part, part], Q[i, :, part, part])
+                fill_integrated(steps, channel.motion.densities, T[i, :, part, part], Q[i, :, part, part])
                 at, added = part.start or 0, channel.motion.added[:, 1:]
                 Q[i, :-1, at, at] += added[0] + channel.jumps[1:]
                 Q[i, :-1, at + 1, at + 1] += added[1]
@@ -129,7 +129,14 @@ class SiteModel(Model):
         )
 
     def smooth(self, lag: int | None) -> Estimate:
-        data = prepare(self.observations)
-        # One pass never repays the compilation of a kernel of this size, hence no repeats.
-        request = Request(lag=WHOLE_SERIES if lag is None else lag or None, repeats=0)
-        return as_estimate(run_pass(self, data, request, Wanted()), data)
+        return smooth_once(self, self.observations, lag)
+
+
+def one_pass(lag: int | None) -> Request:
+    """One pass never repays the compilation of kernels of this size, hence no repeats."""
+    return Request(lag=WHOLE_SERIES if lag is None else lag or None, repeats=0)
+
+
+def smooth_once(model: Model, y: Floats, lag: int | None) -> Estimate:
+    data = prepare(y)
+    return as_estimate(run_pass(model, data, one_pass(lag), Wanted()), data)
