@@ -187,3 +187,34 @@ def test_one_prism_runs_uncorrected(shared):
         np.std((result.table["east_m"] - result.table["east_observed_m"])[result.table["flag"] == "ok"])
         < 2e-4
     )
+
+
+def budget(tmp_path, text):
+    (tmp_path / "budget.toml").write_text(text)
+    return tmp_path / "budget.toml"
+
+
+@pytest.mark.parametrize("method", ["kalman", "l1"])
+def test_a_drift_of_target_and_references_adds_up_and_can_explain_a_creep(tmp_path, method):
+    site = simulate_site(0, 240, moves={"G3": creep(240, direction=(0, 0, 1)), "G4": jump(240, 200, (0, 0, 0.005))})
+    path = budget(tmp_path, '[[influence]]\nname = "settling"\nradius = "0.4mm/d"\non = "up"\n')
+    result = gk.run_survey(site.shots, reference=REFERENCES, method=method, influences=path)
+    # The refraction grows with the square of the distance, and each reference has the weight of that square.
+    squares = np.array([np.sum(np.square(result.summary["movement"][n]["position_m"])) for n in site.names])
+    expected = 4e-4 * 239 / 24 * (1 + squares[4] * 3 / squares[:3].sum())
+    assert columns(result, site, "radius_m")[-1, 4, 2] == pytest.approx(expected, rel=0.1)
+    assert moved(result) == ["G4"]
+    assert "Undecided: G3" in str(result)
+
+
+def test_constant_errors_cancel_in_a_displacement_and_varying_ones_do_not(tmp_path):
+    text = '[tacheometer]\ntemperature = 1\nvertical_axis = "0.2mgon"\ntime_step = "3s"\n'
+    text += '[[influence]]\nname = "rounding"\nradius = "0.5mm"\non = "distance"\npersistent = false\n'
+    site = simulate_site(0, 100, names=NAMES[:5])
+    result = gk.run_survey(site.shots, reference=REFERENCES, influences=budget(tmp_path, text))
+    radii = result.summary["imprecision"]["radii"]["G2"]
+    assert radii["up"]["change_radius_shares_m"]["vertical_axis"] < 1e-6
+    assert radii["up"]["position_radius_shares_m"]["vertical_axis"] > 1e-4
+    assert max(radii[axis]["position_radius_shares_m"]["temperature"] for axis in AXES) < 1e-6  # a scale
+    assert max(radii[axis]["change_radius_shares_m"]["rounding"] for axis in AXES) > 3e-4
+    assert "Imprecision" in result.save(tmp_path / "out")[-2].read_text()

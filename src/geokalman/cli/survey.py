@@ -5,6 +5,7 @@ from typing import Annotated, Literal, TypeAlias
 import typer
 
 from geokalman.cli.output import DEFAULT_FOLDER, InputFiles, OutputFolder, Parquet, Report, finish
+from geokalman.cli.run import Influences
 from geokalman.cli.shared import ShotReading, angle_option, length_option
 
 Lag: TypeAlias = Annotated[
@@ -45,6 +46,7 @@ def survey(
     ] = None,
     angle_std: AngleStd = None,
     distance_std: DistanceStd = None,
+    influences: Influences = None,
     report: Report = True,
     parquet: Parquet = False,
 ) -> None:
@@ -64,6 +66,7 @@ def survey(
         atmosphere=atmosphere,
         angle_std=angle_std,
         distance_std=distance_std,
+        influences=influences,
         **reading,
     )
     finish(result, output, report, parquet)

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 import typer
 
 from geokalman.cli.output import DEFAULT_FOLDER, InputFiles, OutputFolder, Parquet, Report, finish
+from geokalman.cli.run import Influences
 from geokalman.cli.shared import ShotReading, duration_option, length_option
 from geokalman.cli.survey import AngleStd, Compare, DistanceStd, Lag
 
@@ -33,6 +34,7 @@ def track(
             "--q", min=0, metavar="VARIANCE", help="A process noise of q I an epoch. Default: fitted."
         ),
     ] = None,
+    influences: Influences = None,
     report: Report = True,
     parquet: Parquet = False,
 ) -> None:
@@ -49,6 +51,7 @@ def track(
         distance_std=distance_std,
         coordinate_std=coordinate_std,
         q=q,
+        influences=influences,
         **reading,
     )
     finish(result, output, report, parquet)

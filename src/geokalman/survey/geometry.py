@@ -47,6 +47,13 @@ def flat_coordinates(readings: Floats) -> Floats:
     )
 
 
+def polar_readings(flat: Floats) -> Floats:
+    """The inverse of `flat_coordinates`."""
+    east, north, up = np.moveaxis(flat, -1, 0)
+    across = np.hypot(east, north)
+    return np.stack([np.arctan2(east, north), np.arctan2(across, up), np.hypot(across, up)], axis=-1)
+
+
 def reduced(flat: Floats) -> Floats:
     """The same, reduced for the Earth's curvature and for refraction."""
     result = flat * (1 - (1 - REFRACTION / 2) * flat[..., 2:] / EARTH_RADIUS)

@@ -125,6 +125,12 @@ class _Search:
         starts, ends = edges[:-1], edges[1:]
         needed = np.where((starts == 0) | (ends == len(z)), CONFIRMING, LONGEST_DISTURBANCE + 1)
         runs = (side[starts] != 0) & (ends - starts >= needed)
+        if len(starts) and side[-1] and starts[-1] > FEWEST_TO_FIT:
+            # Fewer will do at the end, if they carry on a movement that is already under way.
+            y, first = side[-1] * self.y, starts[-1]
+            rise = np.median(y[first - 3 : first]) - np.median(y[first - FEWEST_TO_FIT : first - 5])
+            path, noise = np.diff(y[first - 1 :]), math.sqrt(self.variances[-1] * self.scale)
+            runs[-1] |= rise > 3 * noise and path.min() > 0 and path.max() < 5 * rise and not self.jumps[-FEWEST_TO_FIT:].any()
         for start, end in zip(starts[runs], ends[runs], strict=True):
             self.kept[start:end] = True
         if runs.any():

@@ -133,11 +133,11 @@ def follow(
     if kind == "linear":
         y = np.where(gone, np.nan, flat_coordinates(course.synchronised))
         y[np.isnan(y).any(axis=1)] = np.nan
-        if coordinate_std is None and q is None:
+        if coordinate_std is None:
             root = jacobian(np.nan_to_num(course.synchronised, nan=1.0)) * course.std
             noise = root @ np.swapaxes(root, 1, 2)
         else:
-            noise = (coordinate_std or PAPER_STD) ** 2 * np.eye(3)
+            noise = coordinate_std**2 * np.eye(3)
         model = StateSpace(design=np.eye(6)[::2], measurement_noise=noise, **matrices)
     else:
         raw = NonlinearStateSpace(

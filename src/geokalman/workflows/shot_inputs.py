@@ -1,4 +1,4 @@
-"""What the workflows on total-station shots share: reading them, and the columns and panels of a position."""
+"""What the workflows on total-station shots share: reading them, and describing them in the output."""
 
 from collections.abc import Mapping, Sequence
 from os import PathLike
@@ -9,12 +9,14 @@ import numpy as np
 from geokalman._typing import Floats
 from geokalman._units import format_duration
 from geokalman.errors import InputError
+from geokalman.formats.influences import Budget, read_budget
 from geokalman.formats.shot_reader import read_shots
 from geokalman.formats.shots import Shots
 from geokalman.formats.source import path_list
 from geokalman.report.content import Section, Table
 from geokalman.survey.cycles import timed
 from geokalman.survey.geometry import AXES
+from geokalman.workflows.influences import check_budget
 from geokalman.workflows.result import iso_time
 
 ShotSource: TypeAlias = Shots | str | PathLike[str] | Sequence[str | PathLike[str]]
@@ -27,6 +29,16 @@ def load_shots(source: ShotSource, reading: Mapping[str, Any]) -> tuple[Shots, l
     if reading:
         raise InputError(f"{next(iter(reading))!r} is not an option for shots that have already been read.")
     return timed(source), []
+
+
+def load_budget(path: str | PathLike[str] | None, lag: int | None) -> Budget | None:
+    if path is None:
+        return None
+    if lag:
+        raise InputError("Influences cannot be carried through a fixed lag. Leave out the lag, or make it 0.")
+    budget = read_budget(path)
+    check_budget(budget, AXES, polar=True)
+    return budget
 
 
 def by_axis(suffix: str, values: Floats) -> dict[str, Any]:

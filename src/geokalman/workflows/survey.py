@@ -1,6 +1,7 @@
 """A robot's shots in, the displacements of all its targets out."""
 
 from collections.abc import Sequence
+from os import PathLike
 from typing import Any
 
 from geokalman.adjustment.adjusting import METHODS as ADJUSTMENTS
@@ -10,7 +11,8 @@ from geokalman.survey.record import make_record
 from geokalman.survey.site import per_cycle, solve_site
 from geokalman.workflows.inputs import check_choice
 from geokalman.workflows.result import Result
-from geokalman.workflows.shot_inputs import ShotSource, load_shots
+from geokalman.workflows.shot_inputs import ShotSource, load_budget, load_shots
+from geokalman.workflows.survey_influences import site_bounds
 from geokalman.workflows.survey_output import SurveyOutput
 from geokalman.workflows.survey_verdict import Movements
 
@@ -28,6 +30,7 @@ def run_survey(
     atmosphere: bool | None = None,
     angle_std: float | None = None,
     distance_std: float | None = None,
+    influences: str | PathLike[str] | None = None,
     **reading: Any,
 ) -> Result:
     """Do what `geokalman survey` does: form cycles, hold the datum, and estimate each target's movement.
@@ -42,6 +45,7 @@ def run_survey(
         atmosphere: whether to correct the distances for the file's temperature and pressure. By default it
             is done if it makes them steadier.
         angle_std, distance_std: of one cycle's reading, in radians and metres. By default they are fitted.
+        influences: a TOML file of bounds on systematic errors. A movement must then exceed their radius too.
         **reading: the options of `read_shots`.
     """
     check_choice("method", method, METHODS)
@@ -52,6 +56,7 @@ def run_survey(
     if isinstance(reference, str):
         reference = [name.strip() for name in reference.split(",") if name.strip()]
     names = [str(name) for name in reference or ()]
+    budget = load_budget(influences, lag)
     shots, files = load_shots(source, reading)
     record = make_record(shots, names, atmosphere=atmosphere, angle_std=angle_std, distance_std=distance_std)
     if len(record.changes) < 2:
@@ -71,6 +76,9 @@ def run_survey(
         "atmosphere": record.atmosphere,
         "angle_std_rad": angle_std,
         "distance_std_m": distance_std,
+        "influences": influences,
         **reading,
     }
-    return SurveyOutput(Movements(site, solutions[method], shots), solutions, files, settings).result()
+    bounds = [] if budget is None else site_bounds(budget, site, lag, method == "kalman")
+    found = Movements(site, solutions[method], shots, bounds)
+    return SurveyOutput(found, solutions, files, settings, budget).result()

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from geokalman._units import ANGLES, format_length
+from geokalman.formats.influences import Budget
 from geokalman.report.content import Page, Panel, Picture, Section, Table
 from geokalman.survey import geometry
 from geokalman.survey.geometry import AXES
 from geokalman.survey.site import Solution
+from geokalman.workflows.influences import budget_section, budget_summary
 from geokalman.workflows.result import Result, iso_time, summary_of
 from geokalman.workflows.shot_inputs import by_axis, describe_input, describe_span, input_section
 from geokalman.workflows.survey_verdict import Movements
@@ -32,6 +34,7 @@ class SurveyOutput:
     solutions: Mapping[str, Solution]  # by method: the chosen one first
     files: Sequence[str]
     settings: Mapping[str, Any]
+    budget: Budget | None = None
 
     def result(self) -> Result:
         more = {"corrections": self._corrections()}
@@ -53,11 +56,13 @@ class SurveyOutput:
         flags = np.select(
             [~found.seen, found.rejected, found.site.steps.any(axis=2)], ["missing", "rejected", "step"], "ok"
         )
+        radii = [each.displacement.radius for each in found.bounds]
         columns = {
             "time": record.cycles.time,
             "target": np.broadcast_to(record.targets, flags.shape),
             **by_axis("m", found.displacement),
             **by_axis("std_m", found.std),
+            **(by_axis("radius_m", np.stack(radii, axis=1)) if radii else {}),
             **by_axis("observed_m", found.observed),
             "distance_change_m": found.solution.movement[..., geometry.DISTANCE],
             "flag": flags,
@@ -104,6 +109,31 @@ class SurveyOutput:
             "wrong_prism": sum(count for (aimed, _), count in record.wrong_prisms.items() if aimed == name),
         }
 
+    def _radii(self, target: int) -> dict[str, Any]:
+        """In the target's last cycle."""
+        bounds, last = self.found.bounds[target], self.found.last(target)
+        return {"undecided": target in self.found.undecided} | {
+            axis: {
+                "change_radius_m": bounds.displacement.radius[last, i],
+                "change_radius_shares_m": bounds.displacement.at((last, i)),
+                "position_radius_m": bounds.position.radius[last, i],
+                "position_radius_shares_m": bounds.position.at((last, i)),
+            }
+            for i, axis in enumerate(AXES)
+        }
+
+    def _imprecision(self) -> list[Section]:
+        if self.budget is None:
+            return []
+        shares = {
+            f"{name} {axis} {quantity}": self._radii(target)[axis][f"{quantity}_radius_shares_m"]
+            for target, name in self._targets
+            for axis in AXES
+            for quantity in ("change", "position")
+        }
+        remark = "The table is for the last cycle. A constant error moves the position, and cancels in its change."
+        return [budget_section(self.budget, shares, remark)]
+
     def _summary(self) -> dict[str, Any]:
         found, site, names = self.found, self.found.site, self.found.site.record.targets
         noise = ("direction_std_rad", "zenith_std_rad", "distance_std_m")
@@ -130,6 +160,7 @@ class SurveyOutput:
                 for i, name in self._targets
             },
             steps=found.steps,
+            imprecision=self.budget and budget_summary(self.budget, radii={name: self._radii(i) for i, name in self._targets}),
             warnings=found.warnings(),
             notes=found.notes(),
         )
@@ -138,8 +169,9 @@ class SurveyOutput:
         found, rows = self.found, []
         for target, name in self._targets:
             last = found.last(target)
+            calm = "undecided" if target in found.undecided else "still"
             bands = map(with_band, found.displacement[last, target], found.std[last, target])
-            rows.append([name, found.role(target), "moved" if target in found.moved else "still", *bands])
+            rows.append([name, found.role(target), "moved" if target in found.moved else calm, *bands])
         return Table(("Target", "Role", "Verdict", "East (95 %)", "North (95 %)", "Up (95 %)"), rows)
 
     def _quality(self) -> Table:
@@ -190,6 +222,7 @@ class SurveyOutput:
                     record.cycles.time[:, target],
                     found.displacement[:, target, i],
                     found.std[:, target, i],
+                    radius=found.bounds[target].displacement.radius[:, i] if found.bounds else None,
                     observed=found.observed[:, target, i],
                     rejected=found.rejected[:, target],
                     steps=list(record.cycles.time[found.site.steps[:, target].any(axis=1), target]),
@@ -251,6 +284,7 @@ class SurveyOutput:
                 "Steps",
                 [Table(("Target", "Time", "East", "North", "Up"), steps) if steps else "No step was found."],
             ),
+            *self._imprecision(),
             Section("Corrections", self._correction_plot()),
             Section("Shots and noise", [noise, self._quality()]),
             input_section(found.notes(), self.files, self.settings),

@@ -1,6 +1,6 @@
 """A site's movements in east, north and up, and what there is to say about them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -17,7 +17,9 @@ from geokalman.survey.geometry import AXES, DISTANCE, READINGS
 from geokalman.survey.scatter import FEWEST_TO_FIT
 from geokalman.survey.screening import CONFIRMING
 from geokalman.survey.site import Site, Solution, skipped_corrections
+from geokalman.workflows.influences import beyond_both_bands
 from geokalman.workflows.result import iso_time
+from geokalman.workflows.survey_influences import TargetBounds
 from geokalman.workflows.verdict import with_band
 
 CORRECTIONS = ("orientation", "refraction", "scale")
@@ -37,6 +39,7 @@ class Movements:
     site: Site
     solution: Solution
     shots: Shots
+    bounds: Sequence[TargetBounds] = ()  # per target, if there are influences
 
     @cached_property
     def zero(self) -> Floats:
@@ -113,9 +116,23 @@ class Movements:
         return self._names(moved)
 
     @cached_property
+    def undecided(self) -> list[int]:
+        """The targets that noise cannot explain, but noise and the influences together can."""
+        found = []
+        for target in np.flatnonzero(self.site.moved).tolist() if self.bounds else ():
+            values, std, bounds = self.displacement[:, target], self.std[:, target], self.bounds[target]
+            beyond = beyond_both_bands(values, std, bounds.displacement.radius) & self._trusted[:, target, None]
+            at = np.flatnonzero(self.site.steps[:, target].any(axis=1))
+            stepped = beyond_both_bands(values[at] - values[at - 1], np.hypot(std[at], std[at - 1]), bounds.step[at])
+            # Only where noise alone is ruled out: among hundreds of cycles, some leave a 95 % band by chance.
+            if not (beyond & (np.abs(values) > 3 * std)).any() and not stepped.any():
+                found.append(target)
+        return found
+
+    @cached_property
     def moved(self) -> list[int]:
         """The targets that moved, the farthest first."""
-        found = {*np.flatnonzero(self.site.moved).tolist(), *self.site.datum.moved}
+        found = {*np.flatnonzero(self.site.moved).tolist(), *self.site.datum.moved} - {*self.undecided}
         return sorted(found, key=lambda target: -self.size(self.peak(target), target))
 
     @cached_property
@@ -179,6 +196,8 @@ class Movements:
                 yield f"{name} has not been measured since {iso_time(record.cycles.time[last, target])}."
             if (share := self.rejected[:, target].sum() / self.seen[:, target].sum()) > _MANY_REJECTED:
                 yield f"{name}: {share:.0%} of its cycles were rejected. Look at its observed values."
+        if self.undecided:
+            yield f"Undecided: {named(self._names(self.undecided))} moved beyond the noise, but the influences could explain it."
         if record.unusable:
             yield f"Left out, with no shot that has both angles and a distance: {named(record.unusable)}."
 
@@ -274,6 +293,9 @@ class Movements:
                 found.append(
                     f"The {what.replace('_', ' ')} changes for {named(changed)}. That shows as a movement."
                 )
+        if self.bounds:
+            loosest = max((each.displacement for each in self.bounds), key=lambda each: each.excess)
+            found += [text.capitalize() for text in loosest.warnings]
         if len(self.seen) < FEWEST_TO_FIT and not all(each.fixed for each in record.precisions):
             found.append(
                 f"{len(self.seen)} cycles are too few to fit the noise or to find outliers. 1″ and 1 mm are assumed, "

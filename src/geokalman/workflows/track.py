@@ -1,17 +1,23 @@
 """Shots to one moving prism in, its trajectory and velocity out."""
 
 from dataclasses import replace
+from os import PathLike
 from typing import Any
 
 from geokalman.errors import InputError
+from geokalman.estimation.data import prepare
+from geokalman.formats.influences import Budget
+from geokalman.survey.geometry import AXES, polar_readings
+from geokalman.survey.site_model import one_pass
+from geokalman.workflows.influences import Assessment, Bounds
 from geokalman.formats.reader import listing
 from geokalman.models.checks import as_finite, whole_number
 from geokalman.survey.cycles import target_names
 from geokalman.survey.record import check_std
-from geokalman.survey.tracking import FILTERS, follow, make_course
+from geokalman.survey.tracking import FILTERS, PAPER_STD, Course, Track, follow, make_course
 from geokalman.workflows.inputs import check_choice
 from geokalman.workflows.result import Result
-from geokalman.workflows.shot_inputs import ShotSource, load_shots
+from geokalman.workflows.shot_inputs import ShotSource, load_budget, load_shots
 from geokalman.workflows.track_output import TrackOutput
 
 
@@ -26,6 +32,7 @@ def run_track(
     distance_std: float | None = None,
     coordinate_std: float | None = None,
     q: float | None = None,
+    influences: str | PathLike[str] | None = None,
     **reading: Any,
 ) -> Result:
     """Do what `geokalman track` does: fit the noise and the motion, reject blunders, and smooth.
@@ -40,6 +47,7 @@ def run_track(
         coordinate_std: for "linear", one standard deviation for all coordinates. By default their covariance
             follows from the readings, or it is 10 mm if `q` is given.
         q: use the Ljubljana paper's process noise, Q = q I in each epoch, instead of a fitted one.
+        influences: a TOML file of bounds on systematic errors. A movement must then exceed their radius too.
         **reading: the options of `read_shots`.
     """
     check_choice("method", method, FILTERS)
@@ -56,6 +64,7 @@ def run_track(
         raise InputError(
             f"coordinate_std belongs to the method linear: {method} takes angle_std and distance_std."
         )
+    budget = load_budget(influences, lag)
     shots, files = load_shots(source, reading)
     names = target_names(shots)
     if len(names) > max(1, len(shots) // 2):
@@ -67,6 +76,8 @@ def run_track(
             f"{shots.name or 'The input'} holds shots to {len(names)} targets. Choose one with --target, or use "
             f"`geokalman survey`: {listing(names)}."
         )
+    if q is not None and method == "linear":
+        coordinate_std = coordinate_std or PAPER_STD
     course = make_course(shots, delay, angle_std, distance_std)
     kinds = dict.fromkeys([method, *(FILTERS if compare else ())])
     tracks = {kind: follow(course, kind, lag, q, coordinate_std) for kind in kinds}
@@ -79,6 +90,18 @@ def run_track(
         "distance_std_m": distance_std,
         "coordinate_std_m": coordinate_std,
         "q": q,
+        "influences": influences,
         **reading,
     }
-    return TrackOutput(shots, course, tracks, files, settings).result()
+    bounds = None
+    if budget is not None:
+        linear = tracks["linear"] if method == "linear" else follow(course, "linear", lag, q)
+        bounds = _bounds(budget, course, linear, lag)
+    return TrackOutput(shots, course, tracks, files, settings, budget, bounds).result()
+
+
+def _bounds(budget: Budget, course: Course, linear: Track, lag: int | None) -> Bounds:
+    """Of the six states. The three filters agree to the first order, so the one on coordinates stands for all."""
+    direction, zenith, distance = polar_readings(linear.estimate.state[:, ::2]).T
+    data = prepare(linear.observations, course.seconds)
+    return Assessment(budget, AXES, linear.model, data, one_pass(lag), sight=(direction, zenith, distance)).of_state()

@@ -11,6 +11,8 @@ from geokalman._typing import Floats
 from geokalman._units import ANGLES, format_length
 from geokalman.estimation.diagnostics import check_innovations
 from geokalman.formats.shots import Shots
+from geokalman.formats.influences import Budget
+from geokalman.workflows.influences import Bounds, budget_section, budget_summary
 from geokalman.report.content import Page, Panel, Picture, Section, Table
 from geokalman.survey.geometry import AXES, coordinates, reduced
 from geokalman.survey.scatter import FEWEST_TO_FIT
@@ -29,6 +31,8 @@ class TrackOutput:
     tracks: Mapping[str, Track]  # by method: the chosen one first
     files: Sequence[str]
     settings: Mapping[str, Any]
+    budget: Budget | None = None
+    bounds: Bounds | None = None  # of the six states
 
     def result(self) -> Result:
         return Result(self._table(), self._summary(), self._lines(), self._plot, self._page)
@@ -79,9 +83,20 @@ class TrackOutput:
         return found
 
     @cached_property
-    def _moved(self) -> bool:
+    def _beyond_noise(self) -> Floats:
         std = self._std[:, ::2]
-        return bool((np.abs(self._position - self._position[0]) > MOVED * np.hypot(std, std[0])).any())
+        return np.abs(self._position - self._position[0]) - MOVED * np.hypot(std, std[0])
+
+    @cached_property
+    def _moved(self) -> bool:
+        radius = 0.0 if self.bounds is None else self.bounds.radius[:, ::2] + self.bounds.radius[0, ::2]
+        return bool((self._beyond_noise > radius).any())
+
+    def _largest_shares(self) -> dict[str, dict[str, float]]:
+        """For each state, the factors' shares where its radius is largest."""
+        assert self.bounds is not None
+        names = [name for axis in AXES for name in (axis, f"{axis} velocity (per second)")]
+        return {name: self.bounds.at((self.bounds.radius[:, i].argmax(), i)) for i, name in enumerate(names)}
 
     @cached_property
     def _movement(self) -> dict[str, Any]:
@@ -132,6 +147,9 @@ class TrackOutput:
                 else "Check the noise and the delay."
             )
             found.append(f"{how}: the mean of d²/D is {tests['mean_square']:.1f}, and should be 1. {mend}")
+        if not self._moved and (self._beyond_noise > 0).any():
+            found.append("Undecided: the prism moved beyond the noise, but the influences could explain it.")
+        found += [text.capitalize() for text in (self.bounds.warnings if self.bounds else ())]
         if course.rejected[-1]:
             found.append("The last shot was rejected, so the trajectory ends in a prediction.")
         if (shared := int((np.diff(course.seconds) == 0).sum())) > 0.05 * len(course.time):
@@ -156,6 +174,8 @@ class TrackOutput:
             **by_axis("std_m", self._std[:, ::2]),
             **by_axis("velocity_m_per_s", self._velocity),
             **by_axis("velocity_std_m_per_s", self._std[:, 1::2]),
+            **(by_axis("radius_m", self.bounds.radius[:, ::2]) if self.bounds else {}),
+            **(by_axis("velocity_radius_m_per_s", self.bounds.radius[:, 1::2]) if self.bounds else {}),
             **by_axis("observed_m", self._observed),
             "flag": np.select([missing, course.rejected, stepped], ["missing", "rejected", "step"], "ok"),
         }
@@ -188,6 +208,7 @@ class TrackOutput:
             tests=self._tests[self._method] | {"rejected_epochs": course.rejected.sum()},
             comparison=self._comparison(),
             steps=self._steps,
+            imprecision=self.budget and budget_summary(self.budget, largest_radius_shares=self._largest_shares()),
             warnings=self._warnings(),
             notes=self._notes(),
         )
@@ -233,6 +254,7 @@ class TrackOutput:
                 time,
                 self._position[:, i],
                 self._std[:, 2 * i],
+                radius=self.bounds.radius[:, 2 * i] if self.bounds else None,
                 observed=self._observed[:, i],
                 rejected=self.course.rejected,
                 others=[(method, self._positions[method][:, i]) for method in others],
@@ -244,6 +266,7 @@ class TrackOutput:
                 time,
                 self._velocity[:, i],
                 self._std[:, 2 * i + 1],
+                radius=self.bounds.radius[:, 2 * i + 1] if self.bounds else None,
                 others=[(method, self.tracks[method].estimate.state[:, 2 * i + 1]) for method in others],
                 estimate_label=self._method,
             )
@@ -273,6 +296,7 @@ class TrackOutput:
         sections = [
             Section("Trajectory", [frame, *pictures]),
             Section("Filters", ["If the model is right, the mean of d²/D is 1.", self._filters()]),
+            *([budget_section(self.budget, self._largest_shares())] if self.budget else []),
             input_section(self._notes(), self.files, self.settings),
         ]
         tone: Any = "unsure" if self._misfits() else "moved" if self._moved else "still"
