@@ -196,7 +196,9 @@ def budget(tmp_path, text):
 
 @pytest.mark.parametrize("method", ["kalman", "l1"])
 def test_a_drift_of_target_and_references_adds_up_and_can_explain_a_creep(tmp_path, method):
-    site = simulate_site(0, 240, moves={"G3": creep(240, direction=(0, 0, 1)), "G4": jump(240, 200, (0, 0, 0.005))})
+    site = simulate_site(
+        0, 240, moves={"G3": creep(240, direction=(0, 0, 1)), "G4": jump(240, 200, (0, 0, 0.005))}
+    )
     path = budget(tmp_path, '[[influence]]\nname = "settling"\nradius = "0.4mm/d"\non = "up"\n')
     result = gk.run_survey(site.shots, reference=REFERENCES, method=method, influences=path)
     # The refraction grows with the square of the distance, and each reference has the weight of that square.

@@ -95,6 +95,8 @@ def test_a_timing_error_follows_the_velocity_and_an_offset_leaves_it_alone(tmp_p
     (tmp_path / "budget.toml").write_text(text + '[[influence]]\nname = "pole"\nradius = "2mm"\non = "up"\n')
     shots, _, velocities = simulate_track(0, 100)
     result = gk.run_track(shots, influences=tmp_path / "budget.toml")
-    np.testing.assert_allclose(columns(result, "radius_m"), 0.01 * np.abs(velocities) + [0, 0, 2e-3], atol=4e-4)
+    np.testing.assert_allclose(
+        columns(result, "radius_m"), 0.01 * np.abs(velocities) + [0, 0, 2e-3], atol=4e-4
+    )
     assert result.summary["imprecision"]["largest_radius_shares"]["up velocity (per second)"]["pole"] < 1e-5
     assert "Imprecision" in result.save(tmp_path / "out")[-2].read_text()

@@ -5,9 +5,8 @@ from typing import Annotated, Literal
 import typer
 
 from geokalman.cli.output import DEFAULT_FOLDER, InputFiles, OutputFolder, Parquet, Report, finish
-from geokalman.cli.run import Influences
 from geokalman.cli.shared import ShotReading, duration_option, length_option
-from geokalman.cli.survey import AngleStd, Compare, DistanceStd, Lag
+from geokalman.cli.survey import AngleStd, Compare, DistanceStd, Influences, Lag
 
 
 def track(

@@ -56,6 +56,7 @@ class Request:
     threads: int | None = None
     repeated: bool = False  # the caller will make many runs of this size
     always_lanes: bool = False  # even for one job, where that spares a compilation
+    unsized: bool = False  # compile no size, however much work there is
 
 
 @dataclass(frozen=True)
@@ -167,6 +168,7 @@ class Run:
         work = self.series * system.blocks * self.epochs
         self.sized = (
             (work >= WORTH_COMPILING or (request.repeated and self.epochs >= _WORTH_COMPILING_IF_REPEATED))
+            and not request.unsized
             and system.states <= _MOST_SIZED_STATES
             and system.channels <= _MOST_SIZED_CHANNELS
         )

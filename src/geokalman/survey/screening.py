@@ -130,7 +130,12 @@ class _Search:
             y, first = side[-1] * self.y, starts[-1]
             rise = np.median(y[first - 3 : first]) - np.median(y[first - FEWEST_TO_FIT : first - 5])
             path, noise = np.diff(y[first - 1 :]), math.sqrt(self.variances[-1] * self.scale)
-            runs[-1] |= rise > 3 * noise and path.min() > 0 and path.max() < 5 * rise and not self.jumps[-FEWEST_TO_FIT:].any()
+            runs[-1] |= (
+                rise > 3 * noise
+                and path.min() > 0
+                and path.max() < 5 * rise
+                and not self.jumps[-FEWEST_TO_FIT:].any()
+            )
         for start, end in zip(starts[runs], ends[runs], strict=True):
             self.kept[start:end] = True
         if runs.any():

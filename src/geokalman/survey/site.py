@@ -140,7 +140,7 @@ def _couple(sights: Sequence[Sight], lengths: Floats) -> list[Sight]:
     shared = []
     for b, sight in enumerate(sights):
         unseen = np.minimum(in_metres / lengths[b], 3 * np.sqrt(sight.reading.usual_variance))
-        motion = motions[b]
+        motion, hidden = motions[b], _UNSEEN**2 * sight.reading.usual_variance  # more would have shown
         added = np.array(
             [
                 motion.added[0] * ((motion.steps == 0) | (steps[:, b] != 0)),
@@ -149,7 +149,7 @@ def _couple(sights: Sequence[Sight], lengths: Floats) -> list[Sight]:
         )
         motion = replace(
             motion,
-            densities=np.maximum(motion.densities, densities / lengths[b] ** 2),
+            densities=np.maximum(motion.densities, np.minimum(densities / lengths[b] ** 2, hidden)),
             start=np.maximum(motion.start, start / lengths[b] ** 2),
             steps=steps[:, b],
             added=added,

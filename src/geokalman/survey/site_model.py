@@ -133,8 +133,8 @@ class SiteModel(Model):
 
 
 def one_pass(lag: int | None) -> Request:
-    """One pass never repays the compilation of kernels of this size, hence no repeats."""
-    return Request(lag=WHOLE_SERIES if lag is None else lag or None, repeats=0)
+    """One pass never repays the compilation of kernels of this size."""
+    return Request(lag=WHOLE_SERIES if lag is None else lag or None, unsized=True)
 
 
 def smooth_once(model: Model, y: Floats, lag: int | None) -> Estimate:

@@ -53,19 +53,27 @@ def _sources(
     parts, errors = _errors(budget, site, target)
     held_by, gain = list(site.datum.held_by), gains(site.record.zero)
     others = [i for i in held_by if i != target] or held_by
-    weights = {i: (gain[i] / [block.std[held_by.index(i)] for block in site.datum.blocks]) ** 2 for i in others}
+    weights = {
+        i: (gain[i] / [block.std[held_by.index(i)] for block in site.datum.blocks]) ** 2 for i in others
+    }
     shares = {i: weights[i] / sum(weights.values()) / gain[i] for i in others}
     common, index = {each.name for each in budget.factors if each.kind == "tacheometer"}, 0
     for part in parts:
-        own, through_datum = [], []
+        own: list[Influence] = []
+        through_datum: list[Influence] = []
         for each in part.influences:
             error, nothing = errors[index], np.zeros_like(errors[index])
             passed_on = [shares[i] * references[i][index] for i in others]
             shared = sum(passed_on, nothing) if part.factor in common or others == [target] else nothing
             worst = sum((e * np.sign(e[np.abs(e).argmax(axis=0), range(3)]) for e in passed_on), nothing)
-            for found, name, channels in ((own, "own", (shared, error)), (through_datum, "datum", (worst, nothing))):
+            for found, name, channels in (
+                (own, "own", (shared, error)),
+                (through_datum, "datum", (worst, nothing)),
+            ):
                 effect = np.stack(channels, axis=-1).swapaxes(0, 1)
-                found.append(Influence(f"{each.name} {name}", each.radius, effect, persistent=each.persistent))
+                found.append(
+                    Influence(f"{each.name} {name}", each.radius, effect, persistent=each.persistent)
+                )
             index += 1
         yield Part(part.factor, tuple(own)), True
         if part.factor not in common and others and others != [target]:
@@ -73,12 +81,19 @@ def _sources(
 
 
 def _of_target(
-    budget: Budget, site: Site, target: int, sources: Sequence[tuple[Part, bool]], lag: int | None, filtered: bool
+    budget: Budget,
+    site: Site,
+    target: int,
+    sources: Sequence[tuple[Part, bool]],
+    lag: int | None,
+    filtered: bool,
 ) -> TargetBounds:
     model, request = SiteModel(site.model.sights[3 * target : 3 * target + 3]), one_pass(lag)
     data = prepare(model.observations)
     influences = [(each, signed) for part, signed in sources for each in part.influences]
-    problem = Problem(model, data, request, run_pass(model, data, request, Wanted()), [each for each, _ in influences])
+    problem = Problem(
+        model, data, request, run_pass(model, data, request, Wanted()), [each for each, _ in influences]
+    )
     radii = state_radii(problem, DEFAULT_WINDOW)
     J = jacobian(site.record.zero[target] + site.kalman.movement[:, target])
     effects: list[list[Floats]] = [[], [], []]
@@ -88,7 +103,9 @@ def _of_target(
         position = movement + zero
         if not filtered:  # a cycle that is solved for itself takes its own errors whole
             assert influence.jacobian is not None
-            position = influence.radius * (influence.jacobian[..., 1].T - site.gain[target] * influence.jacobian[..., 0].T)
+            position = influence.radius * (
+                influence.jacobian[..., 1].T - site.gain[target] * influence.jacobian[..., 0].T
+            )
             position = position if influence.persistent else np.abs(position)
             movement = position - zero[-1] if influence.persistent else position + zero[-1]
         before = np.vstack([movement[:1], movement[:-1]])
@@ -97,7 +114,9 @@ def _of_target(
             exact = signed and influence.persistent
             found.append(np.einsum("kij,kj->ki", *((J, change) if exact else (np.abs(J), np.abs(change)))))
     parts, excess = [part for part, _ in sources], max(radii.excesses, default=0.0)
-    displacement, where, steps = (Bounds(combine(budget, parts, each, J.shape[:2]), excess) for each in effects)
+    displacement, where, steps = (
+        Bounds(combine(budget, parts, each, J.shape[:2]), excess) for each in effects
+    )
     return TargetBounds(displacement, where, steps.radius)
 
 

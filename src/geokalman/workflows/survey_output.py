@@ -131,7 +131,9 @@ class SurveyOutput:
             for axis in AXES
             for quantity in ("change", "position")
         }
-        remark = "The table is for the last cycle. A constant error moves the position, and cancels in its change."
+        remark = (
+            "The table is for the last cycle. A constant error moves the position, and cancels in its change."
+        )
         return [budget_section(self.budget, shares, remark)]
 
     def _summary(self) -> dict[str, Any]:
@@ -160,7 +162,8 @@ class SurveyOutput:
                 for i, name in self._targets
             },
             steps=found.steps,
-            imprecision=self.budget and budget_summary(self.budget, radii={name: self._radii(i) for i, name in self._targets}),
+            imprecision=self.budget
+            and budget_summary(self.budget, radii={name: self._radii(i) for i, name in self._targets}),
             warnings=found.warnings(),
             notes=found.notes(),
         )

@@ -121,9 +121,13 @@ class Movements:
         found = []
         for target in np.flatnonzero(self.site.moved).tolist() if self.bounds else ():
             values, std, bounds = self.displacement[:, target], self.std[:, target], self.bounds[target]
-            beyond = beyond_both_bands(values, std, bounds.displacement.radius) & self._trusted[:, target, None]
+            beyond = (
+                beyond_both_bands(values, std, bounds.displacement.radius) & self._trusted[:, target, None]
+            )
             at = np.flatnonzero(self.site.steps[:, target].any(axis=1))
-            stepped = beyond_both_bands(values[at] - values[at - 1], np.hypot(std[at], std[at - 1]), bounds.step[at])
+            stepped = beyond_both_bands(
+                values[at] - values[at - 1], np.hypot(std[at], std[at - 1]), bounds.step[at]
+            )
             # Only where noise alone is ruled out: among hundreds of cycles, some leave a 95 % band by chance.
             if not (beyond & (np.abs(values) > 3 * std)).any() and not stepped.any():
                 found.append(target)
@@ -197,7 +201,8 @@ class Movements:
             if (share := self.rejected[:, target].sum() / self.seen[:, target].sum()) > _MANY_REJECTED:
                 yield f"{name}: {share:.0%} of its cycles were rejected. Look at its observed values."
         if self.undecided:
-            yield f"Undecided: {named(self._names(self.undecided))} moved beyond the noise, but the influences could explain it."
+            names = named(self._names(self.undecided))
+            yield f"Undecided: {names} moved beyond the noise, but the influences could explain it."
         if record.unusable:
             yield f"Left out, with no shot that has both angles and a distance: {named(record.unusable)}."
 

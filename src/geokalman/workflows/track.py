@@ -7,14 +7,14 @@ from typing import Any
 from geokalman.errors import InputError
 from geokalman.estimation.data import prepare
 from geokalman.formats.influences import Budget
-from geokalman.survey.geometry import AXES, polar_readings
-from geokalman.survey.site_model import one_pass
-from geokalman.workflows.influences import Assessment, Bounds
 from geokalman.formats.reader import listing
 from geokalman.models.checks import as_finite, whole_number
 from geokalman.survey.cycles import target_names
+from geokalman.survey.geometry import AXES, polar_readings
 from geokalman.survey.record import check_std
+from geokalman.survey.site_model import one_pass
 from geokalman.survey.tracking import FILTERS, PAPER_STD, Course, Track, follow, make_course
+from geokalman.workflows.influences import Assessment, Bounds
 from geokalman.workflows.inputs import check_choice
 from geokalman.workflows.result import Result
 from geokalman.workflows.shot_inputs import ShotSource, load_budget, load_shots
@@ -104,4 +104,6 @@ def _bounds(budget: Budget, course: Course, linear: Track, lag: int | None) -> B
     """Of the six states. The three filters agree to the first order, so the one on coordinates stands for all."""
     direction, zenith, distance = polar_readings(linear.estimate.state[:, ::2]).T
     data = prepare(linear.observations, course.seconds)
-    return Assessment(budget, AXES, linear.model, data, one_pass(lag), sight=(direction, zenith, distance)).of_state()
+    return Assessment(
+        budget, AXES, linear.model, data, one_pass(lag), sight=(direction, zenith, distance)
+    ).of_state()

@@ -10,14 +10,14 @@ import numpy as np
 from geokalman._typing import Floats
 from geokalman._units import ANGLES, format_length
 from geokalman.estimation.diagnostics import check_innovations
-from geokalman.formats.shots import Shots
 from geokalman.formats.influences import Budget
-from geokalman.workflows.influences import Bounds, budget_section, budget_summary
+from geokalman.formats.shots import Shots
 from geokalman.report.content import Page, Panel, Picture, Section, Table
 from geokalman.survey.geometry import AXES, coordinates, reduced
 from geokalman.survey.scatter import FEWEST_TO_FIT
 from geokalman.survey.site import MOVED
 from geokalman.survey.tracking import Course, Track
+from geokalman.workflows.influences import Bounds, budget_section, budget_summary
 from geokalman.workflows.result import Result, summary_of
 from geokalman.workflows.shot_inputs import by_axis, describe_input, describe_span, input_section
 
@@ -85,7 +85,7 @@ class TrackOutput:
     @cached_property
     def _beyond_noise(self) -> Floats:
         std = self._std[:, ::2]
-        return np.abs(self._position - self._position[0]) - MOVED * np.hypot(std, std[0])
+        return np.abs(self._position - self._position[0]) - MOVED * np.hypot(std, std[0])  # type: ignore[no-any-return]
 
     @cached_property
     def _moved(self) -> bool:
@@ -208,7 +208,8 @@ class TrackOutput:
             tests=self._tests[self._method] | {"rejected_epochs": course.rejected.sum()},
             comparison=self._comparison(),
             steps=self._steps,
-            imprecision=self.budget and budget_summary(self.budget, largest_radius_shares=self._largest_shares()),
+            imprecision=self.budget
+            and budget_summary(self.budget, largest_radius_shares=self._largest_shares()),
             warnings=self._warnings(),
             notes=self._notes(),
         )
