@@ -20,6 +20,7 @@ if _TYPE_CHECKING:
     from geokalman.estimation.filtering import smooth as smooth
     from geokalman.estimation.fitting import Fit as Fit
     from geokalman.estimation.fitting import fit as fit
+    from geokalman.estimation.fixed_point import smooth_fixed_point as smooth_fixed_point
     from geokalman.estimation.forecasting import Forecast as Forecast
     from geokalman.estimation.forecasting import forecast as forecast
     from geokalman.estimation.nonlinear import NonlinearStateSpace as NonlinearStateSpace
@@ -29,6 +30,7 @@ if _TYPE_CHECKING:
     from geokalman.estimation.options import Gate as Gate
     from geokalman.estimation.simulation import simulate as simulate
     from geokalman.estimation.steps import find_steps as find_steps
+    from geokalman.estimation.stream import Stream as Stream
     from geokalman.formats.reader import read as read
     from geokalman.formats.series import Quality as Quality
     from geokalman.formats.series import Series as Series
@@ -69,6 +71,7 @@ _HOMES = {
     "smooth": "estimation.filtering",
     "Fit": "estimation.fitting",
     "fit": "estimation.fitting",
+    "smooth_fixed_point": "estimation.fixed_point",
     "Forecast": "estimation.forecasting",
     "forecast": "estimation.forecasting",
     "NonlinearStateSpace": "estimation.nonlinear",
@@ -78,6 +81,7 @@ _HOMES = {
     "Gate": "estimation.options",
     "simulate": "estimation.simulation",
     "find_steps": "estimation.steps",
+    "Stream": "estimation.stream",
     "read": "formats.reader",
     "Quality": "formats.series",
     "Series": "formats.series",

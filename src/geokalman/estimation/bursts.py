@@ -29,6 +29,11 @@ def robust_std(values: Floats) -> float:
     return max(scale, 0.5 * float(moved.min())) if len(moved) else scale
 
 
+def _scattered(values: Floats, distance: float) -> bool:
+    """Whether values that lie so far off the track are as far from each other, as no movement would leave them."""
+    return len(values) > 1 and bool(np.median(np.abs(np.diff(values))) > 0.5 * distance)
+
+
 def first_look(y: Floats, seconds: Floats, relative_std: Floats | None, longest: float) -> FirstLook:
     """Look at a series without gaps. An excursion that lasts up to `longest` seconds can be a blunder."""
     intervals = np.diff(seconds)
@@ -63,11 +68,13 @@ def first_look(y: Floats, seconds: Floats, relative_std: Floats | None, longest:
         suspects = 1 + np.flatnonzero(
             np.abs(np.diff(rates, prepend=rates[0])) * intervals > 0.5 * _ABRUPT * floor
         )
-    # A record can open inside a burst. That is ambiguous, so it must be over sooner than others.
+    # A record can open inside a burst. One that holds a level looks like a step, so it must be over sooner.
     early = seconds - seconds[0] < longest
-    for k in suspects[(seconds[suspects - 1] - seconds[0] < longest / 3) & (suspects < count // 4)].tolist():
+    for k in suspects[early[suspects - 1] & (suspects < count // 4)].tolist():
         (change, limit, _), level = after(k), np.median(y[: max(3 * k, int(early.sum()), _SIDE)])
-        if abs(change) > limit and np.median(np.abs(y[:k] - level)) > max(limit, 3 * abs(y[k] - level)):
+        away = float(np.median(np.abs(y[:k] - level)))
+        brief = seconds[k - 1] - seconds[0] < longest / 3 or _scattered(y[:k], away)
+        if brief and abs(change) > limit and away > max(limit, 3 * abs(y[k] - level)):
             blunders[:k], resume = True, k + 1
     for k in suspects.tolist():
         if k < resume:
@@ -82,15 +89,18 @@ def first_look(y: Floats, seconds: Floats, relative_std: Floats | None, longest:
             missed = min(
                 abs(y[end] - y[k - 1] - rate * (seconds[end] - seconds[k - 1])) for rate in (0, drift)
             )
-            if abs(back) > back_limit and missed < max(0.3 * float(np.median(away)), 0.5 * limit):
+            tolerance = max(0.3 * float(np.median(away)), 0.5 * limit)
+            stays = (
+                np.abs(np.diff(y[end : end + _SIDE // 2 + 1]))
+                < max(tolerance, back_limit) + abs(drift) * usual_interval
+            )
+            if abs(back) > back_limit and missed < tolerance and (stays.all() or end - k < _SIDE // 3):
                 blunders[k:end], resume = True, end + 1
                 break
         else:
             settles = abs(after(k)[0]) > after(k)[1]
-            scattered = (
-                count - k > 1
-                and np.median(np.abs(np.diff(y[k:]))) > 0.5 * np.median(np.abs(y[k:] - y[k - 1])) > limit
-            )
+            distance = float(np.median(np.abs(y[k:] - y[k - 1])))
+            scattered = distance > limit and _scattered(y[k:], distance)
             if count - k < _FEWEST_AT_END or (scattered and seconds[-1] - seconds[k] < longest):
                 blunders[k:], resume = True, count
             elif settles:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -75,6 +75,14 @@ class Totals:
         return np.where(self.failed, np.nan, value)
 
 
+class Carried(NamedTuple):
+    """What a run leaves for the next one to go on from."""
+
+    carry: Carry
+    start: Start | None  # None once every job has left the start-up
+    handed_over: Booleans  # the jobs that have
+
+
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -98,8 +106,7 @@ def in_threads(work: Callable[[Iterator[Item]], None], items: Sequence[Item], th
 
 def _pattern(matrices: Floats, ones_off_diagonal: bool) -> str:
     """A step of exactly one second must not compile anew, so T's off-diagonal ones are not literal."""
-    flat = matrices.reshape(-1, *matrices.shape[-2:])
-    low, high = flat.min(axis=0).tolist(), flat.max(axis=0).tolist()
+    low, high = matrices.min(axis=(0, 1, 2)).tolist(), matrices.max(axis=(0, 1, 2)).tolist()
     return "".join(
         "0" if a == b == 0 else "1" if a == b == 1 and (ones_off_diagonal or i == j) else "x"
         for i in range(len(low))
@@ -140,14 +147,16 @@ class Run:
         y: Floats,
         outputs: Outputs,
         request: Request,
-        carried: tuple[Carry, Start | None] | None = None,
+        carried: Carried | tuple[Carry, Start | None] | None = None,
         first: int = 0,
+        sized: bool = False,
     ) -> None:
         self.system, self.request, self.first = system, request, first
         self.series, self.epochs = y.shape[:2]
-        self.carry, self.start = carried or first_carry(system, self.series)
+        self.carry, self.start = carried[:2] if carried else first_carry(system, self.series)
         self.unknowns = 0 if self.start is None else self.start.variances.shape[-2]
         self.handed_over = np.full((self.series, system.blocks), self.start is None)
+        self.settled = carried.handed_over if isinstance(carried, Carried) else self.handed_over.copy()
         self.inputs = Inputs(
             y=by_block(y, system.blocks, system.interleaved_channels),
             transition=system.transition,
@@ -166,9 +175,9 @@ class Run:
         self.lag = None if request.lag is None else min(request.lag, self.epochs)
         self.whole = self.lag is not None and self.lag >= self.epochs - 1
         work = self.series * system.blocks * self.epochs
+        worth_it = work >= WORTH_COMPILING or (request.repeated and self.epochs >= _WORTH_COMPILING_IF_REPEATED)
         self.sized = (
-            (work >= WORTH_COMPILING or (request.repeated and self.epochs >= _WORTH_COMPILING_IF_REPEATED))
-            and not request.unsized
+            (sized or (worth_it and not request.unsized))
             and system.states <= _MOST_SIZED_STATES
             and system.channels <= _MOST_SIZED_CHANNELS
         )
@@ -179,8 +188,14 @@ class Run:
         self.threads = max(1, min(threads, work * (1 if self.sized else 30) // _WORTH_A_THREAD))
 
     @property
-    def carried(self) -> tuple[Carry, Start | None]:
-        return self.carry, self.start
+    def carried(self) -> Carried:
+        return Carried(self.carry, None if self.handed_over.all() else self.start, self.handed_over)
+
+    def filter_calls(self) -> list[tuple[Any, tuple[Any, ...]]]:
+        """The kernel calls of a filter without start-up, for a caller that repeats them on new observations."""
+        ending = (*self.sizes, self.first, self.epochs, self.request.rules)
+        jobs = self._groups(*np.divmod(np.arange(self.settled.size), self.system.blocks), 1)
+        return [(forward, (self._layout(1), self.table, job, *ending)) for job in jobs]
 
     def _layout(self, width: int, form: str = "joseph") -> Layout:
         if not self.sized:
@@ -240,9 +255,13 @@ class Run:
         """Run each job's start-up. Return where the main filter takes over: at one epoch for all, if it can."""
         if self.start is None:
             return [self.first] * len(jobs)
-        ends = [self._start_forward(table, job, self.first, 0, self.epochs) for job in jobs[:, None]]
+        settled = self.settled[jobs[:, 0], jobs[:, 1]].tolist()
+        ends = [
+            self.first if done else self._start_forward(table, job, self.first, 0, self.epochs)
+            for job, done in zip(jobs[:, None], settled, strict=True)
+        ]
         latest = max(ends)
-        if min(ends) >= 0 and latest - min(ends) <= _LONGEST_WAIT:
+        if min(ends) >= 0 and latest - min(ends) <= _LONGEST_WAIT and not any(settled):
             for lane, end in enumerate(ends):
                 if end < latest:
                     ends[lane] = self._start_forward(table, jobs[lane, None], end, latest, self.epochs)
@@ -254,13 +273,13 @@ class Run:
         return start - 1 if self.whole or self.lag is None else min(start + self.lag, self.epochs) - 1
 
     def _extend_start_up(self, table: Integers, job: Integers, start: int) -> None:
-        if self.start is not None and (last := self._start_tape_end(start)) >= start:
+        if self.start is not None and start > self.first and (last := self._start_tape_end(start)) >= start:
             sums = self.start.sums[job[0, 0], job[0, 1]].copy()
             self._start_forward(table, job, start, self.epochs + 1, last + 1)
             self.start.sums[job[0, 0], job[0, 1]] = sums
 
     def _smooth_start_up(self, table: Integers, job: Integers, start: int) -> None:
-        if self.start is not None and self.lag is not None:
+        if start > self.first and self.lag is not None:
             epochs = (self.first, start, self._start_tape_end(start))
             handed_over = self.whole and start < self.epochs
             start_backward(UNSIZED, table, job, *self.sizes, self.unknowns, *epochs, self.lag, handed_over)
@@ -280,7 +299,7 @@ class Run:
             self.request.rules,
         )
         if self.lag is not None:
-            first = start - 1 if self.whole and self.start is not None else start
+            first = start - 1 if self.whole and start > self.first else start
             arguments = (self._layout(width), table, lanes, *self.sizes, first)
             resume = backward(*arguments, self.epochs - 1, self.lag, None) if self.sized else self.epochs - 1
             if resume >= 0:
@@ -294,9 +313,8 @@ class Run:
             self._main(table, jobs, width, starts[0])
         else:
             for lane, start in enumerate(starts):
-                self._main(
-                    table, jobs[lane, None] * np.array([1, 1, 0]), 1, start
-                )  # each in turn has the whole tape
+                job = jobs[lane, None] * np.array([1, 1, 0])  # each in turn has the whole tape
+                self._main(table, job, 1, start)
         for lane, start in enumerate(starts if self.lag is not None else ()):
             self._smooth_start_up(table, jobs[lane, None], start)
         return starts

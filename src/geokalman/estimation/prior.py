@@ -13,8 +13,11 @@ from geokalman.models.system import System
 _WIDE = 1e6  # a prior variance this far above the noise would cost the filter six digits
 
 
-def first_carry(system: System, series: int) -> tuple[Carry, Start | None]:
-    """The arrays that the kernels carry for each job. There is no start-up if the prior is an ordinary one."""
+def first_carry(system: System, series: int, unknowns: int | None = None) -> tuple[Carry, Start | None]:
+    """The arrays that the kernels carry for each job. There is no start-up if the prior is an ordinary one.
+
+    With a number of `unknowns`, the start-up is blank, for a stored one to be copied in.
+    """
     n, m = system.states, system.channels
 
     def per_job(value: Any, rows: int, columns: int) -> Floats:
@@ -32,7 +35,9 @@ def first_carry(system: System, series: int) -> tuple[Carry, Start | None]:
         smoothed=per_job(0.0, n, n),
     )
     known: Any = system.initial_covariance
-    if system.diffuse.any():
+    if unknowns is not None:
+        directions, variances, ceilings = np.zeros((n, min(unknowns, n))), np.inf, np.inf
+    elif system.diffuse.any():
         directions, variances, ceilings = np.eye(n)[:, system.diffuse], np.inf, np.inf
     elif (wide := _wide_part(system)) is not None:
         known, directions, variances, ceilings = wide
