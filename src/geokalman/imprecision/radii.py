@@ -99,7 +99,8 @@ def state_radii(problem: Problem, window: Window) -> Radii:
         return radii
     for at, factor in enumerate(persistent):
         refilter(problem, factor, state.values[at], None if designed is None else designed.values[at])
-        radii.total += np.abs(state.values[at])
+        for total, share in zip(radii.total, state.values[at], strict=True):  # a series at a time stays in the cache
+            total += np.abs(share)
     return radii
 
 

@@ -206,12 +206,19 @@ def _thin(recent: Floats, outer: Floats, inner: Floats, ellipsoid: Floats, most:
         if plans[b, 0] > _FREE:
             _plan_removal(Z, before[b], b, after[b], plans)
 
-    for left in range(count - forgotten, 0, -1):
-        b = g = int(after[count])
-        while g != count and plans[b, 0] > _FREE:
-            b, g = g if plans[g, 0] < plans[b, 0] else b, int(after[g])
-        if left <= most and plans[b, 0] > _FREE:
-            break
+    # Go round the ring, and allow a greater loss with each round, until few enough are left.
+    left, allowed, b = count - forgotten, _FREE, count
+    while True:
+        b = int(after[b])
+        if b == count:
+            if left <= most:
+                break
+            allowed *= 3.0
+            continue
+        if plans[b, 0] > allowed:
+            continue
+        left -= 1
+        allowed = allowed if left > most else _FREE
         a, c, alpha, gamma = before[b], after[b], plans[b, 1], plans[b, 2]
         for neighbour, share in ((a, alpha), (c, gamma)):
             for i in range(q if share != 0.0 else 0):
