@@ -99,7 +99,9 @@ def state_radii(problem: Problem, window: Window) -> Radii:
         return radii
     for at, factor in enumerate(persistent):
         refilter(problem, factor, state.values[at], None if designed is None else designed.values[at])
-        for total, share in zip(radii.total, state.values[at], strict=True):  # a series at a time stays in the cache
+        for total, share in zip(
+            radii.total, state.values[at], strict=True
+        ):  # a series at a time stays in the cache
             total += np.abs(share)
     return radii
 
