@@ -54,6 +54,7 @@ if _TYPE_CHECKING:
     from geokalman.models.terms import RandomWalk as RandomWalk
     from geokalman.models.terms import WhiteNoise as WhiteNoise
     from geokalman.workflows.demo import run_demo as run_demo
+    from geokalman.workflows.forecast import run_forecast as run_forecast
     from geokalman.workflows.noise import run_noise as run_noise
     from geokalman.workflows.result import Result as Result
     from geokalman.workflows.run import run as run
@@ -105,6 +106,7 @@ _HOMES = {
     "RandomWalk": "models.terms",
     "WhiteNoise": "models.terms",
     "run_demo": "workflows.demo",
+    "run_forecast": "workflows.forecast",
     "run_noise": "workflows.noise",
     "Result": "workflows.result",
     "run": "workflows.run",

@@ -11,7 +11,7 @@ WALK = gk.RandomWalk(0.5) + gk.WhiteNoise(1.0)
 
 @pytest.fixture(autouse=True)
 def unsized(monkeypatch):
-    monkeypatch.setattr(engine, "WORTH_COMPILING", 10**18)
+    monkeypatch.setattr(engine, "_MOST_SIZED_STATES", 0)
 
 
 def test_a_random_walk_stays_while_its_band_grows():

@@ -17,7 +17,7 @@ STILL = gk.Constant() + gk.WhiteNoise(0.3)
 @pytest.fixture(autouse=True)
 def unsized(monkeypatch):
     """Each of these models would compile a size of its own."""
-    monkeypatch.setattr(engine, "WORTH_COMPILING", 10**18)
+    monkeypatch.setattr(engine, "_MOST_SIZED_STATES", 0)
 
 
 def lock(seed, epochs=300):

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from geokalman._version import __version__
-from geokalman.cli import convert, demo, noise, run, survey, track
+from geokalman.cli import convert, demo, forecast, noise, run, survey, track
 from geokalman.cli.shared import command
 
 app = typer.Typer(
@@ -26,6 +26,7 @@ command(app, run.run)
 command(app, noise.noise)
 command(app, survey.survey)
 command(app, track.track)
+command(app, forecast.forecast)
 command(app, convert.convert)
 
 

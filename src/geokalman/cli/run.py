@@ -18,6 +18,13 @@ Noise: TypeAlias = Annotated[
         metavar="MODEL.toml", help="A noise model from `geokalman noise`. Default: fitted on the record."
     ),
 ]
+Forces: TypeAlias = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE",
+        help="A table of forces over time, such as water level or temperature, to explain the movement.",
+    ),
+]
 KeptQuality: TypeAlias = Annotated[
     Literal["best", "all", "fixed", "float", "ppp", "dgps", "sbas", "single", "dead-reckoning"],
     typer.Option(
@@ -34,7 +41,7 @@ Skip: TypeAlias = Annotated[
 LongestBlunder: TypeAlias = Annotated[
     float | None,
     duration_option(
-        help="An abrupt excursion that is over within this time is a blunder. Default: 60s or 3 epochs."
+        help="An abrupt excursion that is over within this time is a blunder. Default: 60s or 3 epochs; 10d if daily."
     ),
 ]
 Influences: TypeAlias = Annotated[
@@ -49,6 +56,7 @@ def run(
     output: OutputFolder = DEFAULT_FOLDER,
     motion: Motion = "auto",
     noise: Noise = None,
+    forces: Forces = None,
     quality: KeptQuality = "best",
     weights: Weights = "sigmas",
     skip: Skip = None,
@@ -67,6 +75,7 @@ def run(
         files,
         motion=motion,
         noise=noise,
+        forces=forces,
         quality=quality,
         weights=weights,
         skip=skip or 0.0,

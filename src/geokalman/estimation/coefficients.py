@@ -90,7 +90,7 @@ def estimate_coefficients(
         estimates = np.array([solution.coefficients()[0][chosen] for solution in solved])
         variances = np.diagonal(solved[0].coefficients()[1])[chosen]
         if delays:
-            likelihoods = np.array([[-(s.squares + s.log_determinant) / 2 for s in solved]])
+            likelihoods = np.array([[solution.log_likelihood for solution in solved]])
             bends, axes = np.linalg.eigh(derivatives(likelihoods, len(delays), _SPACING)[1][0])
             slopes = derivatives(estimates.T, len(delays), _SPACING)[0]
             variances = variances + (slopes @ axes) ** 2 @ (1 / np.maximum(bends, FLAT))

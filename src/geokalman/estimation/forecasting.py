@@ -65,8 +65,13 @@ def forecast(
     padded = np.concatenate([past.y, np.full((series, steps, channels), np.nan)], axis=1)
     data = replace(past, y=padded, sampling=sampling)
     threads = None if threads is None else whole_number(threads, "threads", 1)
-    passed = run_pass(model, data, Request(rules=as_rules(gate, None), threads=threads), Wanted())
-    std = np.array(np.broadcast_to(passed.arrays["innovation_std"], padded.shape)[:, epochs:])
+    return predict(model, data, steps, Request(rules=as_rules(gate, None), threads=threads))
+
+
+def predict(model: Model, data: Data, steps: int, request: Request | None = None) -> Forecast:
+    """For data whose last epochs, all missing, are the future."""
+    passed = run_pass(model, data, request or Request(), Wanted())
+    std = np.array(np.broadcast_to(passed.arrays["innovation_std"], data.y.shape)[:, -steps:])
     mean = np.where(np.isfinite(std), _future_means(model, data, passed, steps), np.nan)
     mean.flags.writeable = std.flags.writeable = False
     return Forecast(data.like_y(mean), data.like_y(std))

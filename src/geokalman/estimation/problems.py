@@ -88,10 +88,11 @@ class Problems:
         y = self.y if len(self.y) == 1 else self.y[which]
         y = np.broadcast_to(y[:, :, None], (len(which), sampling.epochs, sets))
         system = self.model_for(which, values)._system(sampling)
-        if searching and isinstance(self.model, Terms) and any(t._is_regression for t in self.model.terms):
+        regression = isinstance(self.model, Terms) and any(term._is_regression for term in self.model.terms)
+        if searching and regression:
             return marginal_totals(system, y[:, :, 0])
         return Run(
-            system, y, Outputs(), Request(threads=self.threads, repeated=True, always_lanes=True)
+            system, y, Outputs(), Request(threads=self.threads, repeated=not regression, always_lanes=True)
         ).each_series()
 
     def profile(self) -> Profile:

@@ -4,15 +4,17 @@ The diffuse states become regressors, and only the states that noise reaches are
 than carrying every coefficient through the start-up filter, and gives the same estimates.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from geokalman._typing import Booleans, Floats, Integers
+from geokalman.estimation.data import Data
 from geokalman.estimation.engine import Totals
 from geokalman.kernels.recursion import run_recursion
 from geokalman.kernels.whitening import whiten_columns
-from geokalman.models.system import System
+from geokalman.models.system import Model, System
 
 _DEPENDENT = 1e-9  # what is left of a regressor, relative to its length, once the earlier ones are taken out
 
@@ -60,6 +62,17 @@ class Job:
         while ((wider := states | (drives @ states)) != states).any():
             states = wider
         return np.flatnonzero(states)
+
+    @property
+    def known(self) -> Booleans:
+        """The states with a given initial value."""
+        return np.asarray((self.mean != 0) & ~self.diffuse)
+
+    def has_regressors_of(self, other: "Job") -> bool:
+        """Whether another job of the same system has the same responses to its diffuse and known states."""
+        states = self._reached(self.diffuse | self.known)
+        parts = [(job.present, job.mean, job.T[:, :, states], job.A[:, states]) for job in (self, other)]
+        return all(map(np.array_equal, *parts))
 
     def responses(self, states: Booleans) -> Floats:
         """What a unit of each of these initial states adds to the observations, (present epochs, states)."""
@@ -117,7 +130,7 @@ class Regressors:
     """Regressors made orthonormal, with y reduced by ordinary least squares, so that products lose no digits."""
 
     def __init__(self, X: Floats, y: Floats) -> None:
-        self.X, self.y = X, y
+        self.X = X
         self.kept, self.basis, self.triangle = independent_columns(X)
         self.ordinary = self.basis.T @ y
         self.columns = np.column_stack([self.basis, y - self.basis @ self.ordinary])
@@ -137,17 +150,27 @@ class Solution:
 
     def __init__(self, job: Job, y: Floats, earlier: "Solution | None" = None) -> None:
         """`y` holds the present observations. The work on an `earlier` solution's regressors is reused if it can be."""
-        X, known = job.responses(job.diffuse), (job.mean != 0) & ~job.diffuse
-        if known.any():
-            y = y - job.responses(known) @ job.mean[known]
-        same = earlier and np.array_equal(earlier.regressors.y, y) and np.array_equal(earlier.regressors.X, X)
-        self.job = job
-        self.regressors: Regressors = earlier.regressors if earlier and same else Regressors(X, y)
+        self.job, self.y = job, y
+        if earlier is not None and job.has_regressors_of(earlier.job) and np.array_equal(y, earlier.y):
+            self.regressors: Regressors = earlier.regressors
+        else:
+            known = job.responses(job.known) @ job.mean[job.known]
+            self.regressors = Regressors(job.responses(job.diffuse), y - known)
         self.white, noise_determinant = job.whiten(self.regressors.columns)
         self.factor = cholesky(self.white.T @ self.white)
         pivots = np.diagonal(self.factor)
         self.squares, self.count = float(pivots[-1] ** 2), len(y) - len(pivots) + 1
         self.log_determinant = noise_determinant + 2 * float(np.log(pivots[:-1]).sum())
+
+    @property
+    def log_likelihood(self) -> float:
+        """The marginal one. It compares models with equally many regressors."""
+        return -0.5 * (self.squares + self.log_determinant + self.count * math.log(2 * math.pi))
+
+    def contribution(self, states: Booleans) -> Floats:
+        """What these diffuse states add to every epoch from the first observation on."""
+        everywhere = replace(self.job, present=np.ones(len(self.job.present), dtype=bool))
+        return everywhere.responses(states) @ np.nan_to_num(self.coefficients()[0][states[self.job.diffuse]])
 
     def coefficients(self) -> tuple[Floats, Floats]:
         """The diffuse states at the first observation, and their covariance; NaN where the data leave one open.
@@ -163,6 +186,12 @@ class Solution:
         for group in of.confounded():
             values[group] = covariance[group] = covariance[:, group] = np.nan
         return values, covariance
+
+
+def solve(model: Model, data: Data) -> Solution:
+    """For data of one series and one channel."""
+    y = data.y[0, :, 0]
+    return Solution(Job.of(model._system(data.sampling), ~np.isnan(y)), y[~np.isnan(y)])
 
 
 def marginal_totals(system: System, y: Floats) -> Totals:

@@ -45,21 +45,34 @@ def whiten_columns(
     """
     n, width = P.shape[0], Y.shape[1]
     X, moved, TP, PA = np.zeros((n, width)), np.zeros((n, width)), np.zeros((n, n)), np.zeros(n)
-    row, log_determinant = 0, 0.0
+    row, log_determinant, diagonal = 0, 0.0, True
+    for entry in range(len(filled[0])):
+        diagonal = diagonal and filled[0][entry] == filled[1][entry]
     for k in range(len(present)):
-        if k > 0:
-            step = steps[k - 1] if len(steps) else 0
-            transition, noise = T[min(step, len(T) - 1)], Q[min(step, len(Q) - 1)]
-            _sparse_product(transition, filled[0], filled[1], X, moved)
-            X, moved = moved, X
-            _sparse_product(transition, filled[0], filled[1], P, TP)
+        step = steps[k - 1] if k > 0 and len(steps) else 0
+        t, q = min(step, len(T) - 1), min(step, len(Q) - 1)
+        if k > 0 and diagonal:
+            for i in range(n):
+                PA[i] = T[t, i, i]
+            for i in range(n):
+                kept = PA[i]
+                for j in range(width):
+                    X[i, j] *= kept
+                for j in range(n):
+                    P[i, j] = kept * PA[j] * P[i, j] + Q[q, i, j]
+        elif k > 0:
+            _sparse_product(T[t], filled[0], filled[1], X, moved)
+            for i in range(n):
+                for j in range(width):
+                    X[i, j] = moved[i, j]
+            _sparse_product(T[t], filled[0], filled[1], P, TP)
             for i in range(n):
                 for j in range(i):
                     TP[i, j], TP[j, i] = TP[j, i], TP[i, j]
-            _sparse_product(transition, filled[0], filled[1], TP, P)
+            _sparse_product(T[t], filled[0], filled[1], TP, P)
             for i in range(n):
                 for j in range(n):
-                    P[i, j] += noise[i, j]
+                    P[i, j] += Q[q, i, j]
         if not present[k]:
             continue
         at, D = min(k, len(A) - 1), R[min(k, len(R) - 1)]

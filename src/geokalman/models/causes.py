@@ -16,7 +16,9 @@ from geokalman.models.sums import Parameter, Part, Term
 from geokalman.models.system import Sampling
 
 
-def _regression(names: Sequence[str], regressors: Sequence[Floats], known: Sequence[float] | None) -> Part:
+def regression_part(
+    names: Sequence[str], regressors: Sequence[Floats], known: Sequence[float] | None
+) -> Part:
     """Constant states, each the factor of one regressor. They are diffuse unless their values are known."""
     states = range(len(names))
     return Part(
@@ -89,7 +91,7 @@ class Static(Response):
         self._keep(forces, coefficient)
 
     def _part(self, sampling: Sampling, intervals: Floats) -> Part:
-        return _regression(*self._acting(sampling), self.coefficient)
+        return regression_part(*self._acting(sampling), self.coefficient)
 
 
 class Dynamic(Response):
@@ -113,9 +115,9 @@ class Dynamic(Response):
         self._keep(forces, coefficient)
 
     def _part(self, sampling: Sampling, intervals: Floats) -> Part:
-        names, forces = self._acting(sampling)
-        decay = intervals / self._value("time_constant", sampling)
-        part = _regression(names, [_delayed(force, decay, sampling) for force in forces], self.coefficient)
+        names, time_constant = self._acting(sampling)[0], self._value("time_constant", sampling)
+        part = regression_part(names, self._delayed(sampling, time_constant), self.coefficient)
+        decay = intervals / time_constant
         last = len(names)
         return Part(
             (*names, "history"),
@@ -132,15 +134,16 @@ class Dynamic(Response):
         # Faster than this is the static model, and slower is the force's integral.
         return {"time_constant": Range(profile.lags[0] / 100, 3 * profile.duration)}
 
-
-def _delayed(force: Floats, decay: Floats, sampling: Sampling) -> Floats:
-    """The force through a first-order low-pass, exactly. `decay` is each interval over the time constant."""
-    kept = np.exp(-decay)
-    mean_kept = np.where(decay > 0, -np.expm1(-decay) / np.where(decay > 0, decay, 1), 1.0)
-    delayed = np.empty(np.broadcast_shapes(force.shape, (*decay.shape[:2], 1)))
-    delayed[...] = force
-    low_pass(np.ascontiguousarray(kept), np.ascontiguousarray(mean_kept), sampling.steps, delayed)
-    return delayed
+    def _delayed(self, sampling: Sampling, time_constant: Floats) -> list[Floats]:
+        """Each force through a first-order low-pass, exactly, as (series, channels, epochs)."""
+        decay = np.ascontiguousarray(sampling.pick(sampling.intervals)[:, None, :] / time_constant)
+        mean_kept = np.where(decay > 0, -np.expm1(-decay) / np.where(decay > 0, decay, 1), 1.0)
+        delayed = []
+        for force in self._acting(sampling)[1]:
+            shape = np.broadcast_shapes(force.shape, (*decay.shape[:2], 1))
+            delayed.append(np.array(np.broadcast_to(force, shape), order="C"))
+            low_pass(np.exp(-decay), mean_kept, sampling.steps, delayed[-1])
+        return delayed
 
 
 class Step(Term):
@@ -171,7 +174,9 @@ class Step(Term):
             )
         start = (time - sampling.origin) / np.timedelta64(1, "s") if dated else time - sampling.origin
         after = sampling.pick(sampling.seconds)[:, None, :] >= start - 4 * np.spacing(abs(start))
-        return _regression(["size"], [after.astype(np.float64)], None if self.size is None else [self.size])
+        return regression_part(
+            ["size"], [after.astype(np.float64)], None if self.size is None else [self.size]
+        )
 
 
 def _moment(time: Any) -> np.datetime64 | float:

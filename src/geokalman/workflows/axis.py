@@ -1,7 +1,7 @@
 """One axis of one point, from observations to displacement: blunders, steps, noise and motion."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from geokalman.estimation.motion import Candidate, best_of, compare_motions, eva
 from geokalman.estimation.steps import Findings, Track, search, smooth_from_zero
 from geokalman.models.sums import Terms
 from geokalman.models.system import Sampling
+from geokalman.workflows.explanation import Explanation
 from geokalman.workflows.influences import Bounds
 
 FEWEST_EPOCHS = 15
@@ -71,10 +72,14 @@ class Axis:
         0.0  # the range of the movement under the best supported model, whichever was chosen
     )
     bounds: AxisBounds | None = None
+    explanation: Explanation = field(default_factory=Explanation)
 
     @property
     def undecided(self) -> bool:
         return self.bounds is not None and self.bounds.undecided
+
+
+Analysis = Callable[[str, Floats, Sampling, AxisSettings], Axis]
 
 
 def unusable(y: Floats) -> str | None:

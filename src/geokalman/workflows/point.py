@@ -15,7 +15,7 @@ from geokalman.estimation.steps import smooth_from_zero
 from geokalman.formats.influences import Budget
 from geokalman.models.coupled import Coupled
 from geokalman.models.terms import Constant
-from geokalman.workflows.axis import Axis, AxisSettings, analyse_axis, unusable
+from geokalman.workflows.axis import Analysis, Axis, AxisSettings, analyse_axis, unusable
 from geokalman.workflows.influences import check_budget
 from geokalman.workflows.inputs import Selection, correlations
 from geokalman.workflows.run_influences import with_influences
@@ -47,20 +47,21 @@ def analyse_point(
     covariance: bool,
     threads: int,
     budget: Budget | None = None,
+    analyse: Analysis = analyse_axis,
 ) -> Point:
     series = selection.series
     if budget is not None:
         check_budget(budget, series.channels)
     reasons = {name: unusable(column) for name, column in zip(series.channels, series.values.T, strict=True)}
     refused = {name: reason for name, reason in reasons.items() if reason}
-    correlation = correlations(series) if covariance else None
+    correlation = correlations(series) if covariance and analyse is analyse_axis else None
     usable = [channel for channel, name in enumerate(series.channels) if name not in refused]
     found: dict[int, Axis] = {}
 
     def work(channels: Iterator[int]) -> None:
         for channel in channels:
             name, y = series.channels[channel], np.ascontiguousarray(series.values[:, channel])
-            found[channel] = analyse_axis(name, y, selection.sampling(channel), settings[name])
+            found[channel] = analyse(name, y, selection.sampling(channel), settings[name])
 
     in_threads(work, usable, threads)
     axes = [found[channel] for channel in usable]

@@ -12,6 +12,8 @@ from geokalman.estimation.motion import MOTIONS
 from geokalman.formats.influences import read_budget
 from geokalman.models.checks import whole_number
 from geokalman.workflows.axis import AxisSettings
+from geokalman.workflows.causes import choose_analysis, takes_daily_model
+from geokalman.workflows.daily import LONGEST_BLUNDER
 from geokalman.workflows.inputs import (
     NoiseSource,
     Selection,
@@ -22,6 +24,7 @@ from geokalman.workflows.inputs import (
     select,
 )
 from geokalman.workflows.point import analyse_point, refuse_if_empty
+from geokalman.workflows.responses import load_forces
 from geokalman.workflows.result import Result
 from geokalman.workflows.run_output import RunOutput
 
@@ -33,6 +36,7 @@ def run(
     *,
     motion: str = "auto",
     noise: NoiseSource = None,
+    forces: str | PathLike[str] | None = None,
     quality: str = "best",
     weights: str = "sigmas",
     skip: float = 0.0,
@@ -48,12 +52,13 @@ def run(
         motion: "auto", "still", "velocity", "random-walk" or "kinematic".
         noise: a file from `geokalman noise`, or noise terms in metres, for all axes or by axis. By default
             the noise is fitted on the record itself.
+        forces: a table of acting forces over time. The verdict is then on what they leave unexplained.
         quality: "best", "all", or the worst solution to keep, such as "float".
         weights: "sigmas" takes the file's sigmas as relative weights, "covariance" its correlations too,
             and "equal" neither.
         skip: seconds to leave out at the start.
         longest_blunder: an abrupt excursion that is over within so many seconds is a blunder. By default
-            60 s or 3 epochs, whichever is longer, but no more than a tenth of the record.
+            60 s or 3 epochs, whichever is longer, but no more than a tenth of the record; 10 days if daily.
         influences: a TOML file of bounds on systematic errors. A movement must then exceed their radius too.
         threads: at most so many; all cores by default.
         **reading: the options of `read`.
@@ -64,16 +69,21 @@ def run(
     threads = usable_cores() if threads is None else whole_number(threads, "threads", 1)
     budget = None if influences is None else read_budget(influences)
     loaded, files = load_points(source, reading)
+    acting = None if forces is None else load_forces(forces, reading)
     points = []
     for series in loaded:
         selection, models = select(series, quality, weights, skip), noise_by_axis(noise, series.channels)
-        longest = default_longest_blunder(selection) if longest_blunder is None else longest_blunder
+        selection, analysis = choose_analysis(selection, motion, weights, acting)
+        longest = default_longest_blunder(selection, motion) if longest_blunder is None else longest_blunder
         axis_settings = {axis: AxisSettings(motion, model, longest) for axis, model in models.items()}
-        points.append(analyse_point(selection, axis_settings, weights == "covariance", threads, budget))
+        points.append(
+            analyse_point(selection, axis_settings, weights == "covariance", threads, budget, analysis)
+        )
     refuse_if_empty(points)
     settings: Mapping[str, Any] = {
         "motion": motion,
         "noise": noise if noise is None or isinstance(noise, str | PathLike) else repr(noise),
+        "forces": forces,
         "quality": quality,
         "weights": weights,
         "skip_s": skip,
@@ -84,7 +94,9 @@ def run(
     return RunOutput(points, files, settings, budget=budget).result()
 
 
-def default_longest_blunder(selection: Selection) -> float:
+def default_longest_blunder(selection: Selection, motion: str = "auto") -> float:
+    if takes_daily_model(selection.series, motion):
+        return LONGEST_BLUNDER
     intervals = np.diff(selection.series.time) / np.timedelta64(1, "s")
     if not len(intervals):
         return 0.0

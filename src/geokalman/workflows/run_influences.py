@@ -10,8 +10,11 @@ from geokalman.estimation.data import Data
 from geokalman.estimation.engine import Request
 from geokalman.estimation.filtering import WHOLE_SERIES
 from geokalman.formats.influences import Budget
+from geokalman.models.sampled import Share
 from geokalman.models.system import Model
+from geokalman.models.terms import Constant
 from geokalman.workflows.axis import Axis, AxisBounds
+from geokalman.workflows.daily import LASTING
 from geokalman.workflows.influences import Assessment, beyond_both_bands
 
 _MOST_EVENTS = 20  # each costs a pass over the record
@@ -23,10 +26,14 @@ def with_influences(
 ) -> list[Axis]:
     """For axes that were smoothed together. `change_states` are the states that hold their change."""
     names = [axis.name for axis in axes]
-    assessment = Assessment(budget, names, model, data, Request(lag=WHOLE_SERIES, threads=1))
+    request = Request(lag=WHOLE_SERIES, threads=1)
+    assessment = Assessment(budget, names, model, data, request)
     positions, states, judged = assessment.of_displacement(), assessment.of_state(), []
     for channel, axis in enumerate(axes):
         change, events = states.of(change_states[channel]), _events(axis)
+        if axis.explanation.finding:  # the change of a daily series is a sum of several states
+            lasting = Share(Constant() + axis.model, LASTING)
+            change = Assessment(budget, names, lasting, data, request).of_displacement().of(0)
         radii = assessment.of_changes(list(events)).radius[:, channel]
         beyond = beyond_both_bands(axis.change, axis.change_std, change.radius).any() or any(
             beyond_both_bands(*event, radius) for event, radius in zip(events.values(), radii, strict=True)

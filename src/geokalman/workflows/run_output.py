@@ -83,7 +83,7 @@ class RunOutput:
         return [
             self._of(point, verdict.finding(point, axis))
             for point, axis in self._axes
-            if axis.moved or axis.undecided or not self._several
+            if axis.moved or axis.undecided or axis.explanation.responses or not self._several
         ]
 
     def _assumption(self) -> str:
@@ -115,6 +115,7 @@ class RunOutput:
             f"{name}_observed_m": observed[:, channel] for channel, name in enumerate(series.channels)
         }
         columns |= {f"{name}_true_m": values for name, values in (self.truth or {}).items()}
+        columns |= {f"{a.name}_{key}": v for a in point.axes for key, v in a.explanation.columns.items()}
         flags = np.full(len(series), "ok", dtype="U8")
         flags[np.isnan(observed).any(axis=1)] = "missing"
         for axis in point.axes:
@@ -251,6 +252,7 @@ class RunOutput:
             rejected=axis.rejected,
             truth=(self.truth or {}).get(name),
             steps=[point.time[k] for k in axis.steps],
+            others=[("unexplained", axis.change + axis.displacement[0])] * bool(axis.explanation.responses),
             scale=1.0 if large else 1000.0,
         )
 
@@ -291,6 +293,7 @@ class RunOutput:
             (name.replace("_", " "), "none" if value is None else str(value))
             for name, value in self.settings.items()
         ]
+        estimates = self._rows(("Quantity", "Value (95 %)"), lambda _, axis: axis.explanation.rows)
         sections = [
             Section(
                 "Series",
@@ -300,6 +303,7 @@ class RunOutput:
                     self._assumption(),
                 ],
             ),
+            *[Section("Estimates", estimates)] * bool(estimates),
             *self._imprecision(),
             Section(
                 "Steps",
@@ -402,6 +406,7 @@ def _model(axis: Axis, automatic: bool) -> dict[str, Any]:
         "parameter_std": axis.parameter_std,
         "noise_std_m": axis.noise_std,
         "converged": axis.converged,
+        **axis.explanation.summary,
     }
 
 

@@ -51,6 +51,12 @@ def _chance(p_value: float) -> str:
 
 
 def headline(points: list[Point]) -> str:
+    text = _headline(points)
+    forced = any(axis.explanation.responses for point in points for axis in point.axes)
+    return f"Beyond the response to the forces, {text[0].lower()}{text[1:]}" if forced else text
+
+
+def _headline(points: list[Point]) -> str:
     moved = [point for point in points if point.moved]
     undecided = [point for point in points if any(axis.undecided for axis in point.axes)]
     if undecided and not moved:
@@ -82,7 +88,12 @@ def headline(points: list[Point]) -> str:
 
 def finding(point: Point, axis: Axis) -> str:
     """One axis in a few sentences."""
-    name = axis.name.capitalize()
+    own = None if axis.undecided else axis.explanation.finding
+    return " ".join([*axis.explanation.responses, own or _movement(point, axis)])
+
+
+def _movement(point: Point, axis: Axis) -> str:
+    name = axis.name.capitalize() + ", unexplained" * bool(axis.explanation.responses)
     if axis.bounds is not None and axis.undecided:
         k = peak(axis)
         return (
@@ -93,7 +104,7 @@ def finding(point: Point, axis: Axis) -> str:
         step, drift = format_length(axis.smallest_step), format_length(axis.smallest_drift)
         text = f"{name}: no significant movement. This record can show a step from about {step}"
         text += f", and a steady drift from about {drift} in all."
-        if axis.rival_change:
+        if axis.rival_change > 0.1 * axis.noise_std:
             text += f" It cannot tell its slow noise from a movement of {format_length(axis.rival_change)}."
         return text
     parts = []
@@ -141,6 +152,8 @@ def reason(axis: Axis, automatic: bool) -> str:
 
 
 def assumption(point: Point, noise_given: bool) -> str:
+    if point.axes and point.axes[0].explanation.assumption:
+        return point.axes[0].explanation.assumption
     if noise_given:
         return "The verdict rests on the given noise model: whatever that cannot explain counts as movement."
     return (
@@ -169,7 +182,7 @@ def warnings_of(point: Point, automatic: bool) -> list[str]:
 
 
 def _axis_warnings(point: Point, axis: Axis, automatic: bool) -> list[str]:
-    found, tests = [], axis.tests
+    found, tests = list(axis.explanation.warnings), axis.tests
     residuals = np.abs(axis.observed - axis.displacement)
     if runs := rejected_runs(axis):
         first, last = max(runs, key=lambda run: run[1] - run[0])

@@ -5,7 +5,7 @@ the same later observations given the same first ones, which are enough to start
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ LONGEST_SEASON = 200  # epochs; a longer one must be asked for
 FEWEST_EPOCHS = 16
 _LARGEST = {"p": 3, "d": 2, "q": 3, "P": 1, "Q": 1}
 _TRADES = (("pq", -1), ("pd", -1), ("dq", 1))
-_STRONG_EVIDENCE = 12.0
+_STRONG_EVIDENCE = 6.0
 _LATEST_EPOCHS = 1500
 _MOST_SERIES = 8
 
@@ -70,8 +70,11 @@ def _folding_score(values: Floats, season: int) -> float:
     return float(between / within - season + 1) / math.sqrt(2 * (season - 1)) if within > 0 else 0.0
 
 
-def _seasons(series: Sequence[Floats], step: float) -> list[int]:
-    """The lengths at which the changes and the level fold best, and a day or a week if they fold at all."""
+def _seasons(series: Sequence[Floats], step: float) -> dict[int, float]:
+    """The lengths at which the changes and the level fold best, and a day or a week if they fold at all.
+
+    Each comes with a penalty in the criterion, since the best of many lengths fits a little by chance.
+    """
     lengths = range(2, min(min(map(len, series)) // 3, LONGEST_SEASON) + 1)
     scores = np.zeros((2, len(lengths)))
     for y in series:
@@ -81,20 +84,24 @@ def _seasons(series: Sequence[Floats], step: float) -> list[int]:
             swings = y[1 + season // 2 :][: len(running)] - running
             scores[:, index] += _folding_score(changes, season), _folding_score(swings, season)
     notable = scores > 3 * math.sqrt(len(series))
-    found = {lengths[row.argmax()] for row, flags in zip(scores, notable, strict=True) if flags.any()}
+    found = {
+        lengths[row.argmax()]: 2 * math.log(len(lengths))
+        for row, flags in zip(scores, notable, strict=True)
+        if flags.any()
+    }
     for period in (DAY, 7 * DAY):
         season = round(period / step)
         if season in lengths and abs(season * step - period) < 1e-3 * period and notable[:, season - 2].any():
-            found.add(season)
+            found[season] = 0.0
             break
-    return sorted(found)
+    return found
 
 
 class _Ratings(dict[Candidate, float]):
     """The criterion of each candidate, summed over the series; worked out when it is first asked for."""
 
-    def __init__(self, series: Sequence[Floats], longest_season: int) -> None:
-        self.series = series
+    def __init__(self, series: Sequence[Floats], longest_season: int, penalties: Mapping[int, float]) -> None:
+        self.series, self.penalties = series, penalties
         self.given = [self._given(y, max(longest_season, 1)) for y in series]
 
     @staticmethod
@@ -105,7 +112,7 @@ class _Ratings(dict[Candidate, float]):
         return int(present[min(last + 2, 2 * len(present) // 3)]) + 1
 
     def __missing__(self, candidate: Candidate) -> float:
-        self[candidate] = sum(
+        self[candidate] = self.penalties.get(candidate.orders.s, 0.0) + sum(
             self._rate(candidate, *pair) for pair in zip(self.series, self.given, strict=True)
         )
         return self[candidate]
@@ -123,7 +130,7 @@ class _Ratings(dict[Candidate, float]):
         first = float(start(summit.coefficients(orders)[None]).log_likelihood[0]) if start.count > 0 else 0.0
         value = -2 * (summit.log_likelihood - first) + len(summit.values) * math.log(count)
         # Such a seasonal MA root undoes the only difference: the level could never wander. If that is wrong,
-        # the bands are far too narrow, while the opposite mistake costs little.
+        # the bands are far too narrow, so the evidence for it must be strong.
         if orders.D and not orders.d and orders.Q and summit.coefficients(orders)[-1] < -0.8:
             value += _STRONG_EVIDENCE
         return value if math.isfinite(value) else math.inf
@@ -136,16 +143,16 @@ def choose(model: Arima, series: Floats, step: float) -> Arima:
         present = np.flatnonzero(~np.isnan(y))
         y = y[present[-max(_LATEST_EPOCHS, 5 * (model.seasonal or 0)) :][0] : present[-1] + 1]
         sample.append(y / (np.abs(np.diff(y[~np.isnan(y)])).mean() or 1.0))
-    seasons = [0, *_seasons(sample, step)] if model.seasonal is None else [model.seasonal]
+    seasons = {0: 0.0, **_seasons(sample, step)} if model.seasonal is None else {model.seasonal: 0.0}
     firsts = [candidate for season in seasons for candidate in _first_candidates(season)]
-    ratings = _Ratings(sample, max(seasons))
+    ratings = _Ratings(sample, max(seasons), seasons)
     best = min(firsts, key=ratings.__getitem__)
     if model.outliers < math.inf and ratings[best] < math.inf:
         # Outliers hide the order, and a wrong order hides outliers: look for them under the best guess so far.
         rejected = [climb_robustly(best.model(model.outliers), y, thorough=False)[1] for y in sample]
         if any(mask.any() for mask in rejected):
             cleaned = [np.where(mask, np.nan, y) for mask, y in zip(rejected, sample, strict=True)]
-            ratings = _Ratings(cleaned, max(seasons))
+            ratings = _Ratings(cleaned, max(seasons), seasons)
             best = min(firsts, key=ratings.__getitem__)
     while (better := min([best, *best.neighbours()], key=ratings.__getitem__)) != best:
         best = better

@@ -82,7 +82,7 @@ class Likelihood:
     def _prepare_skipping(self, y: Floats) -> None:
         job = self._job(np.zeros(sum(self.orders.sizes.values())), np.ones((1, 1)))
         _, basis, triangle = independent_columns(job.responses(job.diffuse))
-        trend = job.responses(job.mean != 0)[:, 0]
+        trend = job.responses(job.known)[:, 0]
         level = y[0] if self.orders.lost else 0.0
         own = np.column_stack(
             [trend] * self.free_mean + [(y[self.present] - level - self.centre * trend) / self.scale]

@@ -1,0 +1,75 @@
+"""Private terms for the workflows: a listed relaxation, a force with its own epochs, and a share of a sum."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from geokalman._typing import Floats, Integers
+from geokalman.models.causes import Dynamic, regression_part
+from geokalman.models.sums import Part, Term, Terms
+from geokalman.models.system import Model, Sampling, System
+
+_SHAPES: dict[str, Callable[[Floats], Any]] = {
+    "exp": lambda x: -np.expm1(-np.maximum(x, 0)),
+    "log": lambda x: np.log1p(np.maximum(x, 0)),
+    "tanh": np.tanh,
+}
+
+
+class Relaxation(Term):
+    """A slow movement of known shape and unknown size, counted from the first epoch. Times are in seconds."""
+
+    _label, _is_regression = "relaxation", True
+    kind: str
+    start: float  # since the first epoch
+    duration: float
+
+    def __init__(self, kind: str, start: float, duration: float) -> None:
+        vars(self).update(kind=kind, start=start, duration=duration)
+
+    def shape(self, seconds: Floats) -> Floats:
+        curve = _SHAPES[self.kind]
+        shape: Floats = curve((seconds - self.start) / self.duration) - curve(
+            np.array(-self.start / self.duration)
+        )
+        return shape
+
+    def _part(self, sampling: Sampling, intervals: Floats) -> Part:
+        return regression_part(["size"], [self.shape(sampling.pick(sampling.seconds))[:, None, :]], None)
+
+
+class FinelyDynamic(Dynamic):
+    """`Dynamic` for one force that is also known between the observations, whose places in it are `epochs`."""
+
+    _fine: tuple[Sampling, Integers]
+
+    def __init__(
+        self, column: int, fine: Sampling, epochs: Integers, time_constant: float | None = None
+    ) -> None:
+        super().__init__(time_constant, forces=column)
+        vars(self)["_fine"] = fine, epochs
+
+    def _delayed(self, sampling: Sampling, time_constant: Floats) -> list[Floats]:
+        fine, epochs = self._fine
+        return [force[..., epochs] for force in super()._delayed(fine, time_constant)]
+
+
+@dataclass(frozen=True)
+class Share(Model):
+    """A one-channel sum of terms whose displacement is only that of the states with these prefixes."""
+
+    whole: Terms
+    prefixes: Collection[str]
+
+    def _system(self, sampling: Sampling) -> System:
+        system = self.whole._system(sampling)
+        chosen = [name.startswith(tuple(self.prefixes)) for name in system.state_names]
+        return replace(system, displacement=system.design * np.array(chosen))
+
+    def _series(self) -> int:
+        return 1
+
+    def _channels(self) -> int:
+        return 1
