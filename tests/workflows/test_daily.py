@@ -82,6 +82,13 @@ def test_an_unlisted_earthquake_blunders_and_a_noisy_spell_do_not_spoil_the_velo
     assert rejected.sum() < 85
 
 
+def test_a_drifting_influence_bounds_the_change_through_an_offset(tmp_path):
+    budget = tmp_path / "influences.toml"
+    budget.write_text('format_version = 1\n[[influence]]\nname = "tilt"\nradius = "20mm/yr"\non = "value"\n')
+    summary = gk.run(as_mom(tmp_path, station(6), "# offset 55800\n"), influences=budget).summary
+    assert summary["verdict"]["text"].startswith("Undecided")
+
+
 def test_a_slope_that_runs_away_is_followed_to_its_end(tmp_path):
     failure = 2000 * np.exp((np.arange(DAYS) - DAYS) / 40)
     result = gk.run(as_mom(tmp_path, station(4) + failure))

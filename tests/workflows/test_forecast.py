@@ -8,7 +8,6 @@ from typer.testing import CliRunner
 import geokalman as gk
 from geokalman.cli.main import app
 from geokalman.errors import InputError
-from geokalman.estimation import engine
 from geokalman.workflows.even_grid import on_grid
 from tests.estimation.test_arima import hourly
 from tests.workflows.test_daily import DAYS, as_mom, station
@@ -16,11 +15,6 @@ from tests.workflows.test_responses import table
 
 HOUR, DAY = 3600.0, 86400.0
 HOURS = HOUR * np.arange(428)
-
-
-@pytest.fixture(autouse=True)
-def unsized(monkeypatch):
-    monkeypatch.setattr(engine, "_MOST_SIZED_STATES", 0)
 
 
 def site(folder, seconds=HOURS, **more):

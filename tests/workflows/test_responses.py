@@ -8,18 +8,12 @@ from typer.testing import CliRunner
 import geokalman as gk
 from geokalman.cli.main import app
 from geokalman.errors import InputError
-from geokalman.estimation import engine
 from tests.reference.gaussian import delayed
 
 SECONDS = np.arange(0, 36000, 150.0)
 FORCE_SECONDS = np.arange(-500, 36500, 37.0)
 LEVEL = np.interp(FORCE_SECONDS % 4500, [0, 600, 1300, 2800, 3500, 4500], [0, 0, 23, 23, 0, 0])
 TEMPERATURE = 12 + 5 * np.sin(FORCE_SECONDS / 8000)
-
-
-@pytest.fixture(autouse=True)
-def unsized(monkeypatch):
-    monkeypatch.setattr(engine, "_MOST_SIZED_STATES", 0)
 
 
 def table(path, seconds, columns):

@@ -22,7 +22,8 @@ LONGEST_SEASON = 200  # epochs; a longer one must be asked for
 FEWEST_EPOCHS = 16
 _LARGEST = {"p": 3, "d": 2, "q": 3, "P": 1, "Q": 1}
 _TRADES = (("pq", -1), ("pd", -1), ("dq", 1))
-_STRONG_EVIDENCE = 6.0
+_STRONG_EVIDENCE = 12.0
+_MANY_SEASONS = 20
 _LATEST_EPOCHS = 1500
 _MOST_SERIES = 8
 
@@ -130,9 +131,10 @@ class _Ratings(dict[Candidate, float]):
         first = float(start(summit.coefficients(orders)[None]).log_likelihood[0]) if start.count > 0 else 0.0
         value = -2 * (summit.log_likelihood - first) + len(summit.values) * math.log(count)
         # Such a seasonal MA root undoes the only difference: the level could never wander. If that is wrong,
-        # the bands are far too narrow, so the evidence for it must be strong.
+        # the bands are far too narrow, so the evidence for it must be strong. In a short record less will do,
+        # since a second difference brings a drift that few seasons cannot determine.
         if orders.D and not orders.d and orders.Q and summit.coefficients(orders)[-1] < -0.8:
-            value += _STRONG_EVIDENCE
+            value += _STRONG_EVIDENCE * min(1.0, len(y) / orders.s / _MANY_SEASONS)
         return value if math.isfinite(value) else math.inf
 
 
