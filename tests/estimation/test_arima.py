@@ -199,6 +199,12 @@ def test_outliers_count_as_missing_in_a_long_series_too():
     np.testing.assert_allclose(gk.forecast(fitted.model, y, 5).mean, gk.forecast(plain.model, gappy, 5).mean)
 
 
+def test_a_change_of_the_last_digit_is_no_outlier():
+    y = np.round(0.3 * np.random.default_rng(0).standard_normal(400))
+    y[100] = 9
+    assert np.flatnonzero(gk.fit(gk.Arima(), y).rejected).tolist() == [100]
+
+
 def test_a_burst_is_taken_for_outliers_but_a_lasting_movement_is_not():
     y = gk.simulate(gk.RandomWalk(0.2) + gk.WhiteNoise(1), 300, seed=9).observations
     y[-6:] += 15

@@ -89,6 +89,12 @@ def test_a_drifting_influence_bounds_the_change_through_an_offset(tmp_path):
     assert summary["verdict"]["text"].startswith("Undecided")
 
 
+def test_coarsely_rounded_readings_are_no_blunders(tmp_path):
+    result = gk.run(as_mom(tmp_path, 5 * np.round(station(0) / 5)))
+    assert not (result.table["flag"] == "rejected").any()
+    assert daily(result)["velocity_mm_per_yr"] == pytest.approx(5, abs=1.5)
+
+
 def test_a_slope_that_runs_away_is_followed_to_its_end(tmp_path):
     failure = 2000 * np.exp((np.arange(DAYS) - DAYS) / 40)
     result = gk.run(as_mom(tmp_path, station(4) + failure))

@@ -85,6 +85,12 @@ def test_a_failed_back_test_a_last_outlier_and_a_dead_axis_are_warned_of(tmp_pat
     assert np.isnan(result.table["north_m"]).all()
 
 
+def test_an_axis_that_fell_silent_is_warned_of(tmp_path):
+    up = np.where(HOURS < 300 * HOUR, np.random.default_rng(3).standard_normal(428), np.nan)
+    warnings = gk.run_forecast(site(tmp_path, up_mm=up), order=(0, 1, 1)).summary["warnings"]
+    assert "Up: the last 128 epochs have no value, so the forecast starts from older ones." in warnings
+
+
 def test_fast_epochs_become_medians_of_full_cells():
     time = np.datetime64("2024-01-01", "ns") + np.arange(5 * 1440) * np.timedelta64(60, "s")
     minutes = np.arange(len(time), dtype=float)

@@ -11,6 +11,7 @@ from scipy.special import ndtr, ndtri
 from geokalman._typing import Booleans, Floats, Times
 from geokalman._units import DAY, YEAR, format_duration, format_length
 from geokalman.errors import InputError
+from geokalman.estimation.arima.outliers import resolution
 from geokalman.estimation.data import Data
 from geokalman.estimation.diagnostics import check_innovations
 from geokalman.estimation.engine import Request
@@ -139,6 +140,7 @@ class _Record:
             (self.observed - explained)[present],
             np.ones(len(present)) if scale is None else scale[0, present, 0],
             longest,
+            0.5 * resolution(self.observed),
         )
         return (
             self if unusable(np.where(rejected, np.nan, self.observed)) else replace(self, rejected=rejected)

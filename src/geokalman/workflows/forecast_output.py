@@ -291,8 +291,10 @@ def _doubts(outlook: Outlook) -> list[str]:
         found.append(
             "the last epoch was left out as an outlier. If it is the start of a movement, the forecast is wrong."
         )
+    if (silent := int(np.isnan(outlook.observed[::-1]).argmin())) > 0.05 * len(outlook.observed):
+        found.append(f"the last {silent:,} epochs have no value, so the forecast starts from older ones.")
     if test is None:
-        found.append("the record is too short for a back-test, so nothing confirms the band.")
+        found.append("no back-test was possible on this record, so nothing confirms the band.")
     elif test.inside < _TOO_FEW_INSIDE:
         found.append(
             f"in the back-test the 95 % band held only {100 * test.inside:.0f} % of the epochs. Do not rely on it."

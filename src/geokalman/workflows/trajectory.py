@@ -23,7 +23,7 @@ _MOST_EVENTS = 60
 _RELAXATION_DAYS = (3, 10, 30, 100, 300)
 
 
-def blunders(residuals: Floats, scale: Floats, longest: int) -> Booleans:
+def blunders(residuals: Floats, scale: Floats, longest: int, least_noise: float) -> Booleans:
     """The observations that are far from the running median, which follows what lasts over `longest` epochs."""
     off = (residuals - ndimage.median_filter(residuals, 2 * longest + 1, mode="mirror")) / scale
     # The median leaves many residuals at exactly zero, so the changes from day to day give the noise.
@@ -32,7 +32,7 @@ def blunders(residuals: Floats, scale: Floats, longest: int) -> Booleans:
     changes = np.abs(changes - ndimage.median_filter(changes, 21, mode="mirror")) / np.hypot(
         scale[1:], scale[:-1]
     )
-    typical = max(1.4826 * np.median(changes), 0.5 * np.mean(changes))
+    typical = max(1.4826 * np.median(changes), 0.5 * np.mean(changes), least_noise)
     found = np.abs(off) > _BLUNDER * typical
     trailing = int(np.argmin((found & (off * off[-1] > 0))[::-1]))
     if longest:

@@ -20,6 +20,13 @@ MOVEMENT = 3
 """So many observations at the end of a record can show a shift of the level. Fewer count as outliers."""
 
 
+def resolution(y: Floats) -> float:
+    """The smallest change between readings. Where they are rounded, a change of one digit is no outlier."""
+    changes = np.abs(np.diff(y[~np.isnan(y)]))
+    real = changes[changes > 1e-6 * changes.max(initial=0.0)]
+    return float(real.min()) if len(real) else 0.0
+
+
 def _in_window(model: Arima, coefficients: Floats, mean: float, y: Floats, floor: float) -> Booleans:
     """Take out the worst observation, test the rest without it, and so on.
 
@@ -68,12 +75,13 @@ def find_outliers(model: Arima, values: Floats, y: Floats) -> Booleans:
     orders, found = model._orders, np.zeros(len(y), dtype=bool)
     coefficients = np.array(values[: sum(orders.sizes.values())])
     mean = float(values[-2]) if "arima.mean" in model._values else 0.0
+    floor = 0.7 * max(values[-1], resolution(y))
     core = max(_WINDOW, 6 * orders.s)
     if len(y) <= 2 * core:
         core = len(y)
     for start in range(0, len(y), core):
         low, high = max(0, min(start, len(y) - core) - core // 3), start + core + core // 3
-        window = _in_window(model, coefficients, mean, y[low:high], 0.7 * values[-1])
+        window = _in_window(model, coefficients, mean, y[low:high], floor)
         found[start : start + core] = window[start - low :][:core]
     return found
 
