@@ -9,6 +9,7 @@ import typer
 
 from geokalman._version import __version__
 from geokalman.cli import convert, demo, forecast, noise, run, survey, track
+from geokalman.cli import batch, convert, demo, noise, run, survey, track
 from geokalman.cli.shared import command
 
 app = typer.Typer(
@@ -27,6 +28,7 @@ command(app, noise.noise)
 command(app, survey.survey)
 command(app, track.track)
 command(app, forecast.forecast)
+command(app, batch.batch)
 command(app, convert.convert)
 
 
