@@ -28,6 +28,7 @@ if _TYPE_CHECKING:
     from geokalman.estimation.nonlinear import smooth_nonlinear as smooth_nonlinear
     from geokalman.estimation.options import Adapt as Adapt
     from geokalman.estimation.options import Gate as Gate
+    from geokalman.estimation.parts import Ragged as Ragged
     from geokalman.estimation.simulation import simulate as simulate
     from geokalman.estimation.steps import find_steps as find_steps
     from geokalman.estimation.stream import Stream as Stream
@@ -53,6 +54,7 @@ if _TYPE_CHECKING:
     from geokalman.models.terms import Kinematic as Kinematic
     from geokalman.models.terms import RandomWalk as RandomWalk
     from geokalman.models.terms import WhiteNoise as WhiteNoise
+    from geokalman.workflows.batch import run_batch as run_batch
     from geokalman.workflows.demo import run_demo as run_demo
     from geokalman.workflows.forecast import run_forecast as run_forecast
     from geokalman.workflows.noise import run_noise as run_noise
@@ -80,6 +82,7 @@ _HOMES = {
     "smooth_nonlinear": "estimation.nonlinear",
     "Adapt": "estimation.options",
     "Gate": "estimation.options",
+    "Ragged": "estimation.parts",
     "simulate": "estimation.simulation",
     "find_steps": "estimation.steps",
     "Stream": "estimation.stream",
@@ -105,6 +108,7 @@ _HOMES = {
     "Kinematic": "models.terms",
     "RandomWalk": "models.terms",
     "WhiteNoise": "models.terms",
+    "run_batch": "workflows.batch",
     "run_demo": "workflows.demo",
     "run_forecast": "workflows.forecast",
     "run_noise": "workflows.noise",

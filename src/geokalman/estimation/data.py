@@ -19,6 +19,7 @@ class Data:
     y: Floats  # (series, epochs, channels); it may be the caller's own memory, and is never written
     sampling: Sampling
     dimensions: int  # of the y that the caller gave
+    partial: bool = False  # a part of a batch, whose owner reports the series that fail
 
     def like_y(self, array: Any) -> Any:
         """Drop the axes of (series, epochs, channels) that the caller's y does not have."""

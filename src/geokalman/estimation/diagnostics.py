@@ -42,6 +42,8 @@ def check_innovations(estimate: Estimate) -> InnovationTests:
     """Test whether the innovations are as large as the filter said, white, and free of drift."""
     from scipy.special import chdtr, chdtrc
 
+    if isinstance(estimate.innovation, tuple):
+        raise InputError("Series of different lengths are tested one by one: filter each for itself.")
     dimensions = estimate.innovation.ndim
     batch_axes = (None, slice(None), None) if dimensions == 1 else (None,) if dimensions == 2 else ()
     std, rejected = estimate.innovation_std[batch_axes], estimate.rejected[batch_axes]

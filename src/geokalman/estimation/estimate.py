@@ -46,5 +46,9 @@ class Estimate:
                 value.flags.writeable = False
 
     def __repr__(self) -> str:
+        if isinstance(self.state, tuple):
+            return (
+                f"<Estimate: {len(self.state)} series of their own lengths, {len(self.state_names)} states>"
+            )
         batch = f"{len(self.state)} series, " if self.state.ndim == 3 else ""
         return f"<Estimate: {batch}{self.state.shape[-2]} epochs, {self.state.shape[-1]} states>"

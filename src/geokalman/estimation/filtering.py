@@ -1,5 +1,6 @@
 """`filter` and `smooth`."""
 
+from os import PathLike
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -8,6 +9,8 @@ from geokalman.estimation.data import check_model, prepare
 from geokalman.estimation.engine import Request
 from geokalman.estimation.estimate import Estimate
 from geokalman.estimation.options import Adapt, Gate, as_rules, check_form
+from geokalman.estimation.part_passes import estimate_in_parts
+from geokalman.estimation.parts import Given
 from geokalman.estimation.passes import Wanted, as_estimate, run_pass
 from geokalman.models.checks import whole_number
 from geokalman.models.system import Model
@@ -29,12 +32,15 @@ def filter(
     adapt: str | Adapt | None = None,
     covariance: bool = False,
     threads: int | None = None,
+    out: str | PathLike[str] | None = None,
 ) -> Estimate:
     """Estimate each epoch from the observations up to it.
 
     Args:
         model: a `StateSpace`, or a sum of terms with all its parameters.
         y: (epochs,), (epochs, channels) or (series, epochs, channels). NaN or a mask marks a missing value.
+            Series of different lengths are a `Ragged`. A memory-mapped array gets memory-mapped results, and
+            a Dask array of three axes lazy ones.
         t: the epochs, in seconds or as datetimes; (epochs,) or (series, epochs).
         dt: or their even spacing, in seconds. With neither, it is 1.
         u: the control input or the acting forces; (epochs,), (epochs, inputs) or (series, epochs, inputs).
@@ -44,9 +50,10 @@ def filter(
         adapt: "process", "measurement" or an `Adapt`, to scale Q or R from the innovations.
         covariance: also keep the full covariances.
         threads: at most so many; all cores by default.
+        out: a folder in which to keep the results as .npy files, which the estimate then maps.
     """
     request = _request(None, form, gate, adapt, threads)
-    return _estimate(model, y, (t, dt, u, relative_std), request, covariance)
+    return _estimate(model, y, (t, dt, u, relative_std), request, covariance, out)
 
 
 def smooth(
@@ -63,6 +70,7 @@ def smooth(
     adapt: str | Adapt | None = None,
     covariance: bool = False,
     threads: int | None = None,
+    out: str | PathLike[str] | None = None,
 ) -> Estimate:
     """Estimate each epoch from all observations (RTS), or from those up to `lag` epochs after it.
 
@@ -71,7 +79,7 @@ def smooth(
     request = _request(
         WHOLE_SERIES if lag is None else whole_number(lag, "lag", 0), form, gate, adapt, threads
     )
-    return _estimate(model, y, (t, dt, u, relative_std), request, covariance)
+    return _estimate(model, y, (t, dt, u, relative_std), request, covariance, out)
 
 
 def _request(lag: int | None, form: str, gate: Any, adapt: Any, threads: int | None) -> Request:
@@ -79,7 +87,12 @@ def _request(lag: int | None, form: str, gate: Any, adapt: Any, threads: int | N
     return Request(check_form(form), lag or None, as_rules(gate, adapt), threads)
 
 
-def _estimate(model: Model, y: Any, along: tuple[Any, ...], request: Request, covariance: bool) -> Estimate:
+def _estimate(
+    model: Model, y: Any, along: tuple[Any, ...], request: Request, covariance: bool, out: Any
+) -> Estimate:
     check_model(model)
+    wanted = Wanted(covariance=bool(covariance))
+    if estimate := estimate_in_parts(model, Given(y, *along), request, wanted, out):
+        return estimate
     data = prepare(y, *along)
-    return as_estimate(run_pass(model, data, request, Wanted(covariance=bool(covariance))), data)
+    return as_estimate(run_pass(model, data, request, wanted), data)

@@ -17,6 +17,7 @@ from geokalman.estimation.coefficients import coefficient_keys, estimate_coeffic
 from geokalman.estimation.data import Data, check_model, prepare
 from geokalman.estimation.engine import in_threads, usable_cores
 from geokalman.estimation.optimise import Objective, maximise
+from geokalman.estimation.parts import Given
 from geokalman.estimation.problems import Problems
 from geokalman.models.arima import Arima
 from geokalman.models.checks import whole_number
@@ -104,7 +105,10 @@ def fit(
             "A StateSpace has no parameters to fit. Build the model from terms, such as RandomWalk() + WhiteNoise()."
         )
     threads = None if threads is None else whole_number(threads, "threads", 1)
-    return fit_data(model, prepare(y, t, dt, u, relative_std), Search(method, threads))
+    from geokalman.estimation.part_fits import fit_in_parts  # it builds on this module
+
+    given, search = Given(y, t, dt, u, relative_std), Search(method, threads)
+    return fit_in_parts(model, given, search) or fit_data(model, prepare(*given), search)
 
 
 def fit_data(model: Fittable, data: Data, search: Search) -> Fit:
@@ -191,7 +195,7 @@ def fittable(data: Data, parameters: int, unknowns: int = 0) -> Booleans:
                     "is constant, so it shows no noise" if parameters and np.ptp(observed) == 0 else ""
                 )
     bad = [index for index, reason in enumerate(reasons) if reason]
-    if bad:
+    if bad and not data.partial:
         series_index, channel_index = divmod(bad[0], data.y.shape[2])
         name = ["The series", f"Channel {channel_index}", f"Series {series_index}, channel {channel_index},"][
             data.dimensions - 1

@@ -184,7 +184,8 @@ def run_pass(
 
     if failed.any():
         data.refuse_infinite()
-        report_failures(failed, data.dimensions == 3, request.form)
+        if not data.partial:
+            report_failures(failed, data.dimensions == 3, request.form)
         for name, array in arrays.items():
             arrays[name] = array if len(array) == len(y) else np.repeat(array, len(y), axis=0)
             arrays[name][failed] = 0 if name == "flags" else np.nan
