@@ -10,6 +10,7 @@ from concurrent.futures import Future
 import numpy as np
 import polars as pl
 import pytest
+from typer.main import get_command
 from typer.testing import CliRunner
 
 import geokalman as gk
@@ -123,18 +124,29 @@ def test_only_what_changed_is_redone(backlog, done, tmp_path, monkeypatch):
     assert redone(parquet=True) == ["a.csv"]
 
 
-@pytest.mark.parametrize("option", ["influences", "noise"])
+@pytest.mark.parametrize("option", ["influences", "noise", "forces"])
 def test_the_content_of_a_side_file_is_a_setting(backlog, done, tmp_path, option):
     side = tmp_path / "data" / "side.toml"
     for version, count in ((1, 1), (1, 1), (2, 2)):
         if option == "influences":
             side.write_text(f'[[influence]]\nname = "antenna"\nradius = "{version}mm"\n')
+        elif option == "forces":
+            load = write_campaign(tmp_path / "load.csv", 10 + version).read_text()
+            side.write_text(load.replace("up_m", "level"))
         else:
             record = write_campaign(tmp_path / "static.csv", version)
             assert CliRunner().invoke(app, ["noise", str(record), "-o", "model.toml"]).exit_code == 0
             shutil.copy("model.toml", side)
         assert list(batch(**{option: side}).table["status"]) == ["done", "done"]
         assert len(done) == 2 * count
+
+
+def test_batch_has_every_option_of_run():
+    run_options, batch_options = (
+        {flag for option in get_command(app).commands[name].params for flag in option.opts if flag[0] == "-"}
+        for name in ("run", "batch")
+    )
+    assert run_options <= batch_options
 
 
 def test_a_file_that_turns_bad_is_listed_and_its_old_result_is_not(backlog, done, tmp_path):

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from geokalman.cli.output import DEFAULT_FOLDER, OutputFolder, Parquet
-from geokalman.cli.run import Influences, KeptQuality, LongestBlunder, Motion, Noise, Skip, Weights
+from geokalman.cli.run import Forces, Influences, KeptQuality, LongestBlunder, Motion, Noise, Skip, Weights
 from geokalman.cli.shared import FAILED, ShotReading
 from geokalman.errors import InputError
 
@@ -26,6 +26,7 @@ def batch(
     ] = None,
     motion: Motion = "auto",
     noise: Noise = None,
+    forces: Forces = None,
     quality: KeptQuality = "best",
     weights: Weights = "sigmas",
     skip: Skip = None,
@@ -63,6 +64,7 @@ def batch(
         output,
         motion=motion,
         noise=noise,
+        forces=forces,
         quality=quality,
         weights=weights,
         skip=skip or 0.0,

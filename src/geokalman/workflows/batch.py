@@ -24,6 +24,7 @@ from geokalman.workflows.batch_files import content_hash, find_campaigns, read_s
 from geokalman.workflows.batch_output import BatchOutput, Row
 from geokalman.workflows.batch_workers import dask_workers, local_workers, work_off
 from geokalman.workflows.inputs import QUALITIES, WEIGHTS, NoiseSource, check_choice, noise_by_axis
+from geokalman.workflows.responses import load_forces
 from geokalman.workflows.result import Result, plain
 
 _SIDE_FILES = ("noise", "forces", "influences")
@@ -36,6 +37,7 @@ def run_batch(
     *,
     motion: str = "auto",
     noise: NoiseSource = None,
+    forces: str | PathLike[str] | None = None,
     quality: str = "best",
     weights: str = "sigmas",
     skip: float = 0.0,
@@ -75,6 +77,7 @@ def run_batch(
     analysis = {
         "motion": motion,
         "noise": noise,
+        "forces": forces,
         "quality": quality,
         "weights": weights,
         "skip": skip,
@@ -120,6 +123,8 @@ def _check(analysis: Mapping[str, Any], reading: Mapping[str, Any]) -> None:
         if analysis[name] is not None and not analysis[name] >= 0:
             raise InputError(f"{name} cannot be negative: {analysis[name]} s.")
     noise_by_axis(analysis["noise"], ())
+    if analysis["forces"] is not None:
+        load_forces(analysis["forces"], reading)
     if analysis["influences"] is not None:
         read_budget(analysis["influences"])
 

@@ -4,7 +4,7 @@ import json
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from geokalman._files import locked, scratch_folder, write_bytes
-from geokalman._units import Z95, format_length
+from geokalman._units import format_length
 from geokalman.report.content import Page, Section, Table
 from geokalman.workflows.batch_files import INDEX_FILES
 from geokalman.workflows.result import Result, summary_of
@@ -40,7 +40,9 @@ def done_row(summary: Mapping[str, Any]) -> Row:
         return moved, sum((change or 0.0) ** 2 for change, _, _ in axes.values())
 
     target = max(points, key=prominence)
-    undecided = verdict.get("undecided") or verdict["text"].startswith("Undecided")
+    undecided = verdict.get("undecided")
+    if summary["command"] == "survey" and summary["imprecision"]:
+        undecided = any(entry["undecided"] for entry in summary["imprecision"]["radii"].values())
     return {
         "status": "done",
         "verdict": "moved" if verdict["moved"] else "undecided" if undecided else "still",
@@ -81,9 +83,7 @@ def _text(value: str) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BatchResult(Result):
-    """Its table is the index."""
-
-    _overview: Page = field(kw_only=True)
+    """Its table is the index. It has no plot."""
 
     def save(self, folder: str | PathLike[str], *, report: bool = True, parquet: bool = False) -> list[Path]:
         """Write index.csv (or .parquet), index.html unless `report` is false, and summary.json.
@@ -101,7 +101,7 @@ class BatchResult(Result):
         with scratch_folder(folder) as new:
             write_table(new / names[0], self.table, decimals=9)
             if report:
-                write_bytes(new / "index.html", render(self._overview).encode(errors="replace"))
+                write_bytes(new / "index.html", render(self._page(b"")).encode(errors="replace"))
             write_bytes(new / "summary.json", json.dumps(self.summary, indent=2).encode() + b"\n")
             for name in set(INDEX_FILES) - set(names):
                 (folder / name).unlink(missing_ok=True)
@@ -139,7 +139,7 @@ class BatchOutput:
         )
         page = self._page(root, rows, groups, headline)
         lines = self._lines(rows, groups, headline)
-        return BatchResult(_table(rows), summary, lines, bytes, lambda _: page, _overview=page)
+        return BatchResult(_table(rows), summary, lines, bytes, lambda _: page)
 
     def _lines(self, rows: list[Row], groups: Mapping[str, list[Row]], headline: str) -> list[str]:
         lines = [headline]
@@ -176,7 +176,7 @@ class BatchOutput:
         ]
         tone: Any = "moved" if groups["moved"] else "still" if len(groups["still"]) == len(rows) else "unsure"
         remark = (
-            "A change runs from the first epoch to the last. The tables show the axis with the largest one."
+            "The tables show the largest change, from the first epoch to the last, and noise of any axis."
         )
         return Page("Backlog", _text(str(root)), headline, tone, [remark], sections=sections)
 
@@ -195,18 +195,25 @@ def _said(row: Row, cell: str) -> str:
 
 
 def _cells(row: Row) -> list[str]:
-    axis, (change, std, noise) = max(row["axes"].items(), key=lambda item: abs(item[1][0] or 0.0))
-    size = "undetermined"
-    if change is not None and std is not None:
-        size = f"{'+' * (change >= 0)}{format_length(change)} ± {format_length(Z95 * std)}"
+    from geokalman.workflows.verdict import with_band  # a worker process starts without the estimators
+
+    axes = row["axes"]
+    axis = max(axes, key=lambda name: abs(axes[name][0] or 0.0))
+    change, std, _ = axes[axis]
+    size = "undetermined" if change is None or std is None else _unbroken(with_band(change, std))
+    noise = max((noise for _, _, noise in axes.values() if noise is not None), default=None)
     return [
-        row["first_epoch"][:16].replace("T", " "),
+        _unbroken(row["first_epoch"][:16].replace("T", " ")),
         f"{row['epochs']:,}",
-        f"{row['target']} {axis} {size}".strip(),
-        "" if noise is None else format_length(noise),
+        "none" if change == 0 else f"{row['target']} {axis} {size}".strip(),
+        "" if noise is None else _unbroken(format_length(noise)),
         str(row["steps"]),
         "yes" if row["warnings"] else "",
     ]
+
+
+def _unbroken(text: str) -> str:
+    return text.replace(" ", "\N{NO-BREAK SPACE}")
 
 
 def _table(rows: list[Row]) -> dict[str, Any]:
