@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 
-def write_campaign(path, seed=0, epochs=120, step=0.0, axes=("up",)):
+def write_campaign(path, seed=0, epochs=320, step=0.0, axes=("up",)):
     """1 Hz, with 2 mm of white and 1 mm of coloured noise, and a step in the middle of the last axis."""
     from scipy.signal import lfilter
 

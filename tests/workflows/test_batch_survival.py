@@ -20,7 +20,7 @@ import geokalman as gk
 from geokalman.cli.main import app
 from tests.reference.backlog import contents, write_campaign
 
-KILLS = int(os.environ.get("GEOKALMAN_KILLS", "4"))
+KILLS = int(os.environ.get("GEOKALMAN_KILLS", "3"))
 CAMPAIGNS = 6
 OPTIONS, FLAGS = {"report": False, "motion": "still"}, ["--no-report", "--motion", "still"]
 

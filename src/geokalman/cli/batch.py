@@ -1,5 +1,6 @@
 """`geokalman batch`."""
 
+import logging
 import os
 import sys
 from pathlib import Path
@@ -59,6 +60,8 @@ def batch(
         )
     from geokalman.workflows.batch import run_batch
 
+    # Dask would log a lost connection with a traceback, before our own message.
+    logging.getLogger("distributed.client").disabled = True
     result = run_batch(
         [*(paths or ()), *(() if listed is None else _read_list(listed))],
         output,
