@@ -220,3 +220,21 @@ def test_constant_errors_cancel_in_a_displacement_and_varying_ones_do_not(tmp_pa
     assert max(radii[axis]["position_radius_shares_m"]["temperature"] for axis in AXES) < 1e-6  # a scale
     assert max(radii[axis]["change_radius_shares_m"]["rounding"] for axis in AXES) > 3e-4
     assert "Imprecision" in result.save(tmp_path / "out")[-2].read_text()
+
+
+def test_a_drift_of_the_vertical_index_is_told_from_refraction():
+    site = simulate_site(0)
+    drift = 1e-4 * np.sin(np.arange(len(site.shots)) // 7 * 2 * np.pi / 24)
+    result = gk.run_survey(replace(site.shots, zenith=site.shots.zenith + drift), reference=REFERENCES)
+    assert errors(result, site).max() < 1e-3
+    assert "drift alike" in str(result)
+    assert "drift alike" not in str(gk.run_survey(site.shots, reference=REFERENCES))
+
+
+def test_the_airs_wander_is_no_movement_but_a_daily_swing_of_a_centimetre_is():
+    day = np.sin(np.arange(428)[:, None] * 2 * np.pi / 24) * [0, 0, 1]
+    result = gk.run_survey(
+        simulate_site(0, moves={"G2": 0.002 * day, "G3": 0.01 * day}).shots, reference=REFERENCES
+    )
+    assert moved(result) == ["G3"]
+    assert "not counted as movement: G2" in str(result)

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from geokalman._typing import Booleans, Floats
-from geokalman.survey.geometry import DISTANCE, gains
+from geokalman.survey.geometry import DISTANCE
 from geokalman.survey.record import Precision, Record
-from geokalman.survey.scatter import daily_noise, median, white_noise
+from geokalman.survey.scatter import daily_noise, median, wander, white_noise
 
 GATE = 4.0
 LARGEST_SCALE = 2e-4  # no weather changes a distance by more
@@ -141,7 +141,7 @@ def _misfit(block: Block, reference: int) -> Floats:
 
 def unsteadiness(values: Floats, seconds: Floats, std: float) -> float:
     """How far the level of a series ranges, in standard deviations. `std` is the least noise to assume."""
-    noise = float(np.fmax(daily_noise(values, seconds), std))
+    noise, slow = float(np.fmax(daily_noise(values, seconds), std)), wander(values, seconds)
     values = values[~np.isnan(values)]
     if len(values) < 2:
         return 0.0
@@ -150,12 +150,13 @@ def unsteadiness(values: Floats, seconds: Floats, std: float) -> float:
     for width in {shortest, *(w for w in (48, 192, len(values) // 3) if shortest < w <= len(values) // 3)}:
         whole = len(values) // width * width
         levels = np.median(np.concatenate([values[:whole], values[-whole:]]).reshape(-1, width), axis=1)
-        scores.append(np.ptp(levels) / (noise * np.sqrt(np.pi / width + _LEVEL_FLOOR**2)))
+        variance = noise**2 * (np.pi / width + _LEVEL_FLOOR**2) + slow**2 * min(1, _SHORTEST_LEVEL / width)
+        scores.append(np.ptp(levels) / np.sqrt(variance))
     return float(max(scores))
 
 
 def _blocks(record: Record, held_by: Sequence[int]) -> list[Block]:
-    gain, spread, seconds = gains(record.zero), record.cycles.spread, record.cycles.seconds[:, held_by[0]]
+    gain, spread, seconds = record.gain, record.cycles.spread, record.cycles.seconds[:, held_by[0]]
     return [
         fit_block(
             record.changes[:, held_by, b],
@@ -170,7 +171,7 @@ def _blocks(record: Record, held_by: Sequence[int]) -> list[Block]:
 
 def _score(record: Record, blocks: Sequence[Block], held_by: Sequence[int], target: int) -> float:
     """The unsteadiness of a target against the datum, without its own part in it."""
-    scores, gain, seconds = [], gains(record.zero[target]), record.cycles.seconds[:, target]
+    scores, gain, seconds = [], record.gain[target], record.cycles.seconds[:, target]
     for b, block in enumerate(blocks):
         value, variance = block.solved.value, block.solved.variance
         if target in held_by:
@@ -230,7 +231,7 @@ def _support(record: Record, reference: int, witnesses: Sequence[int]) -> int:
 
 def applied_gains(record: Record, held_by: Sequence[int], corrections: Sequence[Floats]) -> Floats:
     """Each target's gains, with zero where a correction from much shorter sights would only add scatter."""
-    gain, seconds = gains(record.zero), record.cycles.seconds
+    gain, seconds = record.gain.copy(), record.cycles.seconds
     if not held_by:
         return np.zeros_like(gain)
     for target, b in np.argwhere(np.abs(gain) > _FAR * np.abs(gain[held_by]).max(axis=0)):
@@ -245,7 +246,7 @@ def applied_gains(record: Record, held_by: Sequence[int], corrections: Sequence[
 
 def lone_reference_std(record: Record, reference: int, block: Block, b: int) -> float:
     """The noise of a lone reference. Its scatter may be the instrument's, and then it is in every target too."""
-    precision, gain = record.precisions[b], gains(record.zero)[:, b]
+    precision, gain = record.precisions[b], record.gain[:, b]
     if precision.fixed:
         return precision.usual
     left = [

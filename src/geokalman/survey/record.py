@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -12,10 +13,11 @@ from geokalman.formats.shots import Shots
 from geokalman.survey import cycles as cycling
 from geokalman.survey.atmosphere import weather_factor
 from geokalman.survey.cycles import Cycles, Pointings, Programme
-from geokalman.survey.geometry import DISTANCE, difference
-from geokalman.survey.scatter import daily_noise
+from geokalman.survey.geometry import DISTANCE, ZENITH, difference, gains
+from geokalman.survey.scatter import FEWEST_TO_FIT, daily_noise, median, robust_std
 
 _USUAL_STD = (4.85e-6, 4.85e-6, 1e-3)  # 1" and 1 mm, for a record that is too short to show its noise
+_ENOUGH_TARGETS = 5
 _LEAST_STD = (1e-7, 1e-7, 1e-5)
 _COARSEST_DIGIT = (2e-5, 2e-5, 1e-3)
 
@@ -42,6 +44,8 @@ class Record:
     cycles: Cycles
     zero: Floats  # (targets, 3): approximate first readings
     changes: Floats  # (cycles, targets, 3): the readings minus those
+    gain: Floats  # (targets, 3): how each reading follows its correction
+    level_zenith: bool  # whether all zenith angles drift alike, whatever their distance
     precisions: Sequence[Precision]
     wrong_prisms: Counter[tuple[str, str]]  # by (aimed at, hit)
     twins: Sequence[tuple[str, str]]
@@ -105,6 +109,13 @@ def make_record(
         cycles = corrected if atmosphere else cycles
 
     zero = cycling.zero_readings(cycles.readings)
+    changes, gain = difference(cycles.readings, zero), gains(zero)
+    if level := _drift_alike(changes[..., ZENITH], gain[:, ZENITH]):
+        gain[:, ZENITH] = gain[:, ZENITH].mean()
+    if 1 < len(changes) < FEWEST_TO_FIT and len(targets) >= _ENOUGH_TARGETS:
+        precisions = [
+            _between_targets(each, changes[..., b], gain[:, b]) for b, each in enumerate(precisions)
+        ]
     pairs = zip(pointings.target[hit >= 0], hit[hit >= 0], strict=True)
     return Record(
         targets=targets,
@@ -114,7 +125,9 @@ def make_record(
         atmosphere=bool(atmosphere),
         cycles=cycles,
         zero=zero,
-        changes=difference(cycles.readings, zero),
+        changes=changes,
+        gain=gain,
+        level_zenith=level,
         precisions=precisions,
         wrong_prisms=Counter((targets[aimed], targets[other]) for aimed, other in pairs),
         twins=[(targets[i], targets[j]) for i, j in cycling.twins(cycles)],
@@ -127,6 +140,33 @@ def with_weather(pointings: Pointings, shots: Shots) -> Pointings:
     factor, readings = weather_factor(shots), pointings.readings.copy()
     readings[:, DISTANCE] *= np.nan if factor is None else factor
     return replace(pointings, readings=readings)
+
+
+def _between_targets(precision: Precision, changes: Floats, gain: Floats) -> Precision:
+    """A few cycles cannot show one target's noise, but many targets can show that it is above the usual."""
+    swings = np.diff(changes, axis=0)
+    scatter = 1.4826 * median(np.abs(swings - gain * median(swings / gain, axis=1)[:, None]).ravel()) / 2**0.5
+    return (
+        precision if precision.fixed else replace(precision, usual=float(np.fmax(precision.usual, scatter)))
+    )
+
+
+def _drift_alike(zeniths: Floats, gain: Floats) -> bool:
+    """Refraction grows with the distance, and a drift of the vertical index does not. Which fits the targets?"""
+    if len(zeniths) < 2 * FEWEST_TO_FIT or len(gain) < 2:
+        return False
+    lag = min(len(zeniths) // 8, 11)
+    swings = (zeniths[lag:] - zeniths[:-lag])[:: 1 + len(zeniths) // 2000]
+    swings = swings - median(swings)
+    order = np.argsort(np.abs(gain))
+    count, ratios = min(len(order) // 2, 6), []
+    for near, far in product(order[:count], order[-count:]):  # a target that swings spoils only its own pairs
+        alike, bent = (
+            robust_std(swings[:, near] - share * swings[:, far]) / np.hypot(1, share)
+            for share in (1.0, gain[near] / gain[far])
+        )
+        ratios.append(alike / bent if bent > 0 else np.nan)
+    return bool(median(np.array(ratios)) < 0.98 - 1 / np.sqrt(len(swings)))
 
 
 def _steadier(corrected: Cycles, raw: Cycles, targets: Sequence[int]) -> bool:

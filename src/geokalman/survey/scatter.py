@@ -48,8 +48,13 @@ def white_noise(values: Floats, seconds: Floats, spread: Floats | None = None) -
     return min(robust_std(np.diff(y) / np.hypot(s[1:], s[:-1])), 1.1 * robust_std(off))
 
 
+def wander(values: Floats, seconds: Floats) -> float:
+    """What a series does over hours beyond its white noise; zero if there are too few values."""
+    return float(np.sqrt(np.fmax(daily_noise(values, seconds) ** 2 - white_noise(values, seconds) ** 2, 0)))
+
+
 def daily_noise(values: Floats, seconds: Floats) -> float:
-    """The same over lags of up to half a day, so that it includes what the weather does."""
+    """The noise over lags of up to half a day, so that it includes what the weather does."""
     values, seconds = values[~np.isnan(values)], seconds[~np.isnan(values)]
     if len(values) < FEWEST_TO_FIT:
         return float("nan")

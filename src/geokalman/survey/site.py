@@ -11,9 +11,9 @@ from geokalman._typing import Booleans, Floats
 from geokalman.adjustment.adjusting import adjust
 from geokalman.estimation.engine import usable_cores
 from geokalman.survey.datum import GATE, Block, Datum, applied_gains, find_datum, lone_reference_std
-from geokalman.survey.geometry import gains
+from geokalman.survey.geometry import DISTANCE
 from geokalman.survey.record import Record
-from geokalman.survey.scatter import daily_noise, median, white_noise
+from geokalman.survey.scatter import median, wander, white_noise
 from geokalman.survey.screening import CONFIRMING, Screened, screen
 from geokalman.survey.site_model import CORRECTION, MOVEMENT, RATE, ZERO, Channel, Sight, SiteModel
 
@@ -21,6 +21,7 @@ MOVED = 4.5
 """A displacement of so many standard deviations, with the systematic floor, is a movement."""
 
 _FLOOR = 0.3  # of one cycle's noise: what averaging does not remove at a real site
+_AIR_ANGLE, _AIR_SCALE = 6e-6, 2e-6  # the standard deviations that the air along one sight may add
 _UNSEEN = 0.1  # the share of a movement that is allowed for in a reading where it does not show
 _FREE_JUMP = 25.0  # a step's variance against its squared size, so that the filter does not shrink it
 
@@ -52,6 +53,7 @@ class Site:
     steps: Floats  # (cycles, targets, 3): the size of a jump that leads to the cycle, or zero
     correction_steps: Floats  # (cycles, 3)
     moved: Booleans  # per target
+    wanders: Booleans  # per target: beyond its noise, but no more than the air can cause
     mean_square: Floats  # (targets, 3): of the standardised innovations
 
 
@@ -132,6 +134,10 @@ def _couple(sights: Sequence[Sight], lengths: Floats) -> list[Sight]:
         first = max(cycle - 2 * CONFIRMING, 0)
         clearest = first + clarity[first : cycle + 2 * CONFIRMING + 1].max(axis=1).argmax()
         steps[cycle, b], steps[clearest, b] = 0.0, steps[cycle, b]
+    for cycle, b in np.argwhere(steps):  # so does one whose first cycles are missing or were rejected
+        first = np.flatnonzero(np.isfinite(sights[b].reading.values[:cycle])).max(initial=0) + 1
+        earliest = first + steps[first : cycle + 1].any(axis=1).argmax()
+        steps[cycle, b], steps[earliest, b] = 0.0, steps[cycle, b]
     in_metres = np.linalg.norm(steps * lengths, axis=1)
     densities, start, bends = (
         _UNSEEN**2 * np.max(np.array(variances) * lengths[:, None] ** 2, axis=0)
@@ -223,7 +229,11 @@ def solve_site(record: Record, lag: int | None = None) -> Site:
     observed = by_cycle(corrected) - last[..., ZERO]
     if len(held_by) == 1:
         observed[:, held_by[0]] = record.changes[:, held_by[0]] - gain[held_by[0]] * smoothed[:, 0].T
-    floor = np.hypot(_FLOOR * noise, _weather_floor(observed, seconds, held_by))
+    spread = np.hypot(std, _FLOOR * noise)
+    beyond_noise, moved = (
+        ((np.abs(movement) > MOVED * each) | (steps != 0)).any(axis=(0, 2))
+        for each in (spread, np.hypot(spread, _weather_floor(record, observed, held_by)))
+    )
     squares = (estimate.innovation[..., 1] / estimate.innovation_std[..., 1]) ** 2
     return Site(
         record=record,
@@ -242,25 +252,23 @@ def solve_site(record: Record, lag: int | None = None) -> Site:
         correction_steps=np.stack(
             [each.motion.steps for each in corrections or [_still(cycles)] * 3], axis=1
         ),
-        moved=np.asarray(((np.abs(movement) > MOVED * np.hypot(std, floor)) | (steps != 0)).any(axis=(0, 2))),
+        moved=np.asarray(moved),
+        wanders=np.asarray(beyond_noise & ~moved),
         mean_square=(np.nansum(squares, axis=1) / np.maximum(np.isfinite(squares).sum(axis=1), 1)).reshape(
             -1, 3
         ),
     )
 
 
-def _weather_floor(observed: Floats, seconds: Floats, held_by: Sequence[int]) -> Floats:
-    """What the references do over a day beyond their noise, a stable target may do as well."""
-    if len(held_by) < 2:
-        return np.zeros(3)
-    excess = [
-        [
-            daily_noise(series, seconds[:, i]) ** 2 - white_noise(series, seconds[:, i]) ** 2
-            for series in observed[:, i].T
-        ]
-        for i in held_by
-    ]
-    return 0.7 * np.sqrt(np.fmax(median(np.array(excess)), 0))  # type: ignore[no-any-return]
+def _weather_floor(record: Record, observed: Floats, held_by: Sequence[int]) -> Floats:
+    """What the air may do to a stable target: its own wander up to a limit, or at least that of the references."""
+    seconds = record.cycles.seconds
+    own = np.array(
+        [[wander(series, seconds[:, i]) for series in observed[:, i].T] for i in range(len(record.zero))]
+    )
+    limit = np.full(own.shape, _AIR_ANGLE)
+    limit[:, DISTANCE] = _AIR_SCALE * record.zero[:, DISTANCE]
+    return np.maximum(np.minimum(own, limit), 0.7 * median(own[held_by]) if len(held_by) > 1 else 0.0)  # type: ignore[no-any-return]
 
 
 def per_cycle(site: Site, method: str) -> Solution:
@@ -296,4 +304,4 @@ def per_cycle(site: Site, method: str) -> Solution:
 
 def skipped_corrections(site: Site) -> Booleans:
     """(targets, 3): where there is a correction, but it was not applied."""
-    return (site.gain != gains(site.record.zero)) & bool(site.datum.held_by)  # type: ignore[no-any-return]
+    return (site.gain != site.record.gain) & bool(site.datum.held_by)  # type: ignore[no-any-return]

@@ -21,6 +21,7 @@ from geokalman.survey.screening import Screened
 
 STATES = ("correction", "correction rate", "correction acceleration", "zero", "movement", "rate")
 CORRECTION, ZERO, MOVEMENT, RATE = 0, 3, 4, 5
+_WORTH_COMPILING = 400_000
 _UNKNOWN = 1e5  # a first variance, against the noise's
 
 
@@ -132,11 +133,11 @@ class SiteModel(Model):
         return smooth_once(self, self.observations, lag)
 
 
-def one_pass(lag: int | None) -> Request:
-    """One pass never repays the compilation of kernels of this size."""
-    return Request(lag=WHOLE_SERIES if lag is None else lag or None, unsized=True)
+def one_pass(lag: int | None, epochs: int = 0) -> Request:
+    """Only very many epochs repay the compilation of kernels of this size."""
+    return Request(lag=WHOLE_SERIES if lag is None else lag or None, unsized=epochs < _WORTH_COMPILING)
 
 
 def smooth_once(model: Model, y: Floats, lag: int | None) -> Estimate:
     data = prepare(y)
-    return as_estimate(run_pass(model, data, one_pass(lag), Wanted()), data)
+    return as_estimate(run_pass(model, data, one_pass(lag, data.y[..., 0].size), Wanted()), data)

@@ -17,7 +17,7 @@ from geokalman.imprecision.influence import Influence
 from geokalman.imprecision.problem import Problem
 from geokalman.imprecision.propagation import DEFAULT_WINDOW
 from geokalman.imprecision.radii import state_radii
-from geokalman.survey.geometry import AXES, gains, jacobian
+from geokalman.survey.geometry import AXES, jacobian
 from geokalman.survey.site import Site
 from geokalman.survey.site_model import MOVEMENT, ZERO, SiteModel, one_pass
 from geokalman.workflows.influences import Bounds, Part, combine, parts_of
@@ -51,7 +51,7 @@ def _sources(
 ) -> Iterator[tuple[Part, bool]]:
     """Parts that act on the site model's two channels, and whether their signs agree across the three readings."""
     parts, errors = _errors(budget, site, target)
-    held_by, gain = list(site.datum.held_by), gains(site.record.zero)
+    held_by, gain = list(site.datum.held_by), site.record.gain
     others = [i for i in held_by if i != target] or held_by
     weights = {
         i: (gain[i] / [block.std[held_by.index(i)] for block in site.datum.blocks]) ** 2 for i in others

@@ -18,7 +18,7 @@ from geokalman.workflows.shot_inputs import by_axis, describe_input, describe_sp
 from geokalman.workflows.survey_verdict import Movements
 from geokalman.workflows.verdict import with_band
 
-_MOST_PLOTTED, _MOST_STEPS = 12, 100
+_MOST_PLOTTED, _MOST_STEPS = 10, 100
 _ARCSEC = ANGLES["arcsec"]
 _CORRECTIONS = (  # the column, its factor, the plot's label and its factor
     ("orientation{}_mgon", 1 / ANGLES["mgon"], "Orientation (″)", 1 / _ARCSEC),

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from geokalman._typing import Booleans, Floats
-from geokalman._units import DAY, format_length
+from geokalman._units import ANGLES, DAY, format_length
 from geokalman.formats.shots import Shots
 from geokalman.survey import geometry
 from geokalman.survey.atmosphere import weather_factor
@@ -143,13 +143,17 @@ class Movements:
     def steps(self) -> list[dict[str, Any]]:
         site, found = self.site, []
         movement, std = site.kalman.movement, site.kalman.std
-        for cycle, target in np.argwhere(site.steps.any(axis=2)):
-            before = np.flatnonzero(self.seen[:cycle, target] & ~self.rejected[:cycle, target]).max(initial=0)
+        stepped = np.asarray(site.steps.any(axis=2))
+        for first, target in np.argwhere(stepped[1:] & ~stepped[:-1]) + np.array([1, 0]):
+            before, cycle = (
+                first - 1,
+                first - 1 + np.cumprod(stepped[first:, target]).sum(),
+            )  # a run is one step
             readings = self.zero[target] + movement[before, target]
             size = geometry.displacement(readings, movement[cycle, target] - movement[before, target])
             spread = geometry.displacement_std(readings, np.hypot(std[cycle, target], std[before, target]))
             found.append(
-                {"time": site.record.cycles.time[cycle, target], "target": site.record.targets[target]}
+                {"time": site.record.cycles.time[first, target], "target": site.record.targets[target]}
                 | {"size_m": np.linalg.norm(size)}
                 | {f"{axis}_m": size[i] for i, axis in enumerate(AXES)}
                 | {f"{axis}_std_m": spread[i] for i, axis in enumerate(AXES)}
@@ -303,10 +307,14 @@ class Movements:
             found += [text.capitalize() for text in loosest.warnings]
         if len(self.seen) < FEWEST_TO_FIT and not all(each.fixed for each in record.precisions):
             found.append(
-                f"{len(self.seen)} cycles are too few to fit the noise or to find outliers. 1″ and 1 mm are assumed, "
-                "unless --angle-std and --distance-std are given."
+                f"{len(self.seen)} cycles are too few to fit the noise or to find outliers. It is taken as "
+                f"{self._assumed_noise()}. If you know better, give --angle-std and --distance-std."
             )
         return found
+
+    def _assumed_noise(self) -> str:
+        direction, zenith, distance = (each.usual for each in self.site.record.precisions)
+        return f"{direction / ANGLES['arcsec']:.1f}″, {zenith / ANGLES['arcsec']:.1f}″ and {format_length(distance)}"
 
     def notes(self) -> list[str]:
         site, record, found = self.site, self.site.record, list(self.shots.notes)
@@ -315,6 +323,16 @@ class Movements:
                 "The distances were corrected for the temperature and the pressure."
                 if record.atmosphere
                 else "The file's weather was not applied to the distances. --atmosphere applies it."
+            )
+        if wandering := [i for i in np.flatnonzero(site.wanders).tolist() if i not in self.moved]:
+            most = format_length(max(self.size(self.peak(i), i) for i in wandering))
+            found.append(
+                f"Wander of up to {most}, which the air along a sight can cause, is not counted as movement: "
+                f"{named(self._names(wandering))}."
+            )
+        if record.level_zenith and site.datum.held_by:
+            found.append(
+                "Near and far zenith angles drift alike, so one angle corrects them all, in place of refraction."
             )
         for b, skipped in enumerate(skipped_corrections(site).T):
             if skipped.any():

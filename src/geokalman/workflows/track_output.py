@@ -117,7 +117,14 @@ class TrackOutput:
             self._movement[key] for key in ("largest_displacement_m", "largest_speed_m_per_s")
         )
         pace = f"{format_length(fastest)}/s" if fastest >= 1e-4 else f"{format_length(3600 * fastest)}/h"
-        return f"The prism moved up to {format_length(farthest)} from its start, at up to {pace}."
+        # A prism that only wanders has no speed to speak of: its random walk covers the distance.
+        steady = (
+            np.trapezoid(np.linalg.norm(self._velocity, axis=1), self.course.seconds)
+            > self._movement["path_length_m"] / 2
+        )
+        return f"The prism moved up to {format_length(farthest)} from its start" + (
+            f", at up to {pace}." if steady else "."
+        )
 
     def _findings(self) -> list[str]:
         std = ", ".join(
