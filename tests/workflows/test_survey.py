@@ -88,7 +88,7 @@ def test_a_failure_in_the_last_cycles_is_not_smoothed_away():
 
 
 def test_a_turned_pillar_two_faces_and_gaps():
-    site = simulate_site(3, moves=MOVES, faces=2, missing=0.15, turn=0.3 * (np.arange(428) > 300))
+    site = simulate_site(3, moves=MOVES, faces=2, missing=0.15, turn=np.pi * (np.arange(428) > 300))
     result = gk.run_survey(site.shots, reference=REFERENCES)
     assert np.nanmax(errors(result, site)[212:]) < 1e-3
     assert moved(result) == ["G3", "G4"]
@@ -238,3 +238,20 @@ def test_the_airs_wander_is_no_movement_but_a_daily_swing_of_a_centimetre_is():
     )
     assert moved(result) == ["G3"]
     assert "not counted as movement: G2" in str(result)
+
+
+def test_one_reference_takes_over_from_another():
+    site = simulate_site(0, 100, names=NAMES[1:])
+    late = np.arange(600) // 6 >= 54
+    result = gk.run_survey(
+        site.shots.select(site.shots.target != np.where(late, "R2", "R3")), reference="R2,R3"
+    )
+    assert np.nanmax(errors(result, site)) < 1.5e-3
+    assert not moved(result)
+    assert "share no cycle" in str(result)
+
+
+def test_a_lone_references_blunder_widens_the_band_of_its_cycle():
+    site = simulate_site(0)
+    result = gk.run_survey(site.shots, reference="R1", method="danish")
+    assert (errors(result, site) / columns(result, site, "std_m"))[:, 1:][~site.blunders[:, 1:]].max() < 5

@@ -1,11 +1,11 @@
 """`geokalman survey`, and the options that it shares with `geokalman track`."""
 
-from pathlib import Path
 from typing import Annotated, Literal, TypeAlias
 
 import typer
 
 from geokalman.cli.output import DEFAULT_FOLDER, InputFiles, OutputFolder, Parquet, Report, finish
+from geokalman.cli.run import Influences
 from geokalman.cli.shared import ShotReading, angle_option, length_option
 
 Lag: TypeAlias = Annotated[
@@ -19,10 +19,6 @@ AngleStd: TypeAlias = Annotated[
 ]
 DistanceStd: TypeAlias = Annotated[
     float | None, length_option(help="The standard deviation of a distance: 0.6mm. Default: fitted.")
-]
-Influences: TypeAlias = Annotated[
-    Path | None,
-    typer.Option(metavar="FILE.toml", help="Bounds on systematic errors, which a movement must exceed too."),
 ]
 Compare: TypeAlias = Annotated[bool, typer.Option("--compare", help="Plot the methods side by side.")]
 

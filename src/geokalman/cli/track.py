@@ -5,8 +5,9 @@ from typing import Annotated, Literal
 import typer
 
 from geokalman.cli.output import DEFAULT_FOLDER, InputFiles, OutputFolder, Parquet, Report, finish
+from geokalman.cli.run import Influences
 from geokalman.cli.shared import ShotReading, duration_option, length_option
-from geokalman.cli.survey import AngleStd, Compare, DistanceStd, Influences, Lag
+from geokalman.cli.survey import AngleStd, Compare, DistanceStd, Lag
 
 
 def track(

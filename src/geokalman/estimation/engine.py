@@ -177,7 +177,9 @@ class Run:
         self.lag = None if request.lag is None else min(request.lag, self.epochs)
         self.whole = self.lag is not None and self.lag >= self.epochs - 1
         work = self.series * system.blocks * self.epochs
-        worth_it = work >= WORTH_COMPILING or (request.repeated and self.epochs >= _WORTH_COMPILING_IF_REPEATED)
+        worth_it = work >= WORTH_COMPILING or (
+            request.repeated and self.epochs >= _WORTH_COMPILING_IF_REPEATED
+        )
         self.sized = (
             (sized or (worth_it and not request.unsized))
             and system.states <= _MOST_SIZED_STATES

@@ -11,7 +11,7 @@ import numpy as np
 
 from geokalman._typing import Booleans, Floats
 from geokalman.survey.geometry import DISTANCE
-from geokalman.survey.record import Precision, Record
+from geokalman.survey.record import Record
 from geokalman.survey.scatter import daily_noise, median, wander, white_noise
 
 GATE = 4.0
@@ -89,19 +89,23 @@ def solve_cycles(values: Floats, variances: Floats) -> Solved:
 
 
 def _alignment(values: Floats) -> Floats:
-    """The offset of each column against the others, by median polish. Columns may cover different cycles."""
+    """The offset of each column against the others, by median polish. It is NaN if no cycles link them."""
     offsets = np.full(values.shape[1], np.nan)
     offsets[np.isfinite(values).sum(axis=0).argmax()] = 0.0
     for _ in range(4):
         found = median(values - median(values - offsets, axis=1)[:, None])
         offsets = np.where(np.isnan(found), offsets, found)
-    return np.nan_to_num(offsets)  # type: ignore[no-any-return]
+    return offsets
 
 
-def fit_block(changes: Floats, seconds: Floats, spread: Floats, gain: Floats, precision: Precision) -> Block:
+def _fit_block(record: Record, held_by: Sequence[int], b: int) -> Block:
     """The zero readings and the precisions of the references, with each cycle's correction."""
-    count = changes.shape[1]
-    zero = gain * _alignment(changes / gain)
+    changes, spread = record.changes[:, held_by, b], record.cycles.spread[:, held_by, b]
+    gain, seconds = record.gain[held_by, b], record.cycles.seconds[:, held_by[0]]
+    count, precision, offsets = len(held_by), record.precisions[b], _alignment(changes / gain)
+    if np.isnan(offsets).any():  # one reference took over from another, and only the targets link them
+        offsets = np.nan_to_num(_alignment(record.changes[..., b] / record.gain[:, b])[list(held_by)])
+    zero = gain * offsets
     # A first guess from the neighbours in order of gain, between which the correction cancels.
     order = np.argsort(np.abs(gain))
     near, far = order[:-1], order[1:]
@@ -156,17 +160,12 @@ def unsteadiness(values: Floats, seconds: Floats, std: float) -> float:
 
 
 def _blocks(record: Record, held_by: Sequence[int]) -> list[Block]:
-    gain, spread, seconds = record.gain, record.cycles.spread, record.cycles.seconds[:, held_by[0]]
-    return [
-        fit_block(
-            record.changes[:, held_by, b],
-            seconds,
-            spread[:, held_by, b],
-            gain[held_by, b],
-            record.precisions[b],
-        )
-        for b in range(3)
-    ]
+    return [_fit_block(record, held_by, b) for b in range(3)]
+
+
+def is_linked(record: Record, held_by: Sequence[int]) -> bool:
+    """Whether common cycles tie all references together."""
+    return not held_by or not np.isnan(_alignment(record.changes[:, held_by, DISTANCE])).any()
 
 
 def _score(record: Record, blocks: Sequence[Block], held_by: Sequence[int], target: int) -> float:

@@ -26,6 +26,14 @@ def difference(readings: Floats, zero: Floats) -> Floats:
     return change
 
 
+def cycle_changes(readings: Floats, zero: Floats) -> Floats:
+    """The same for (cycles, targets, 3). Half a turn of the circle leaves all targets on one side of the seam."""
+    change = difference(readings, zero)
+    turned = np.nansum(np.cos(change[..., DIRECTION]), axis=1) < 0
+    change[turned, :, DIRECTION] %= 2 * np.pi
+    return change
+
+
 def in_face_one(shots: Shots) -> tuple[Floats, Booleans]:
     """The readings as face I would give them, and which were in face II. A distance of zero is missing."""
     zenith = shots.zenith % (2 * np.pi)

@@ -137,7 +137,7 @@ def displacements(baseline: Mapping[str, Any], shots: Shots) -> LiveCycles:
         pointings, cycling.number_cycles(pointings, programme)[0], programme, errors
     )
 
-    changes, variances = geometry.difference(cycles.readings, zero), (std * cycles.spread) ** 2
+    changes, variances = geometry.cycle_changes(cycles.readings, zero), (std * cycles.spread) ** 2
     corrections = np.zeros((len(changes), 3))
     rejected, disputed = np.zeros(changes.shape[:2], dtype=bool), np.zeros(len(changes), dtype=bool)
     for b in range(3) if held_by else ():

@@ -13,7 +13,7 @@ from geokalman.formats.shots import Shots
 from geokalman.survey import cycles as cycling
 from geokalman.survey.atmosphere import weather_factor
 from geokalman.survey.cycles import Cycles, Pointings, Programme
-from geokalman.survey.geometry import DISTANCE, ZENITH, difference, gains
+from geokalman.survey.geometry import DISTANCE, ZENITH, cycle_changes, gains
 from geokalman.survey.scatter import FEWEST_TO_FIT, daily_noise, median, robust_std
 
 _USUAL_STD = (4.85e-6, 4.85e-6, 1e-3)  # 1" and 1 mm, for a record that is too short to show its noise
@@ -109,7 +109,7 @@ def make_record(
         cycles = corrected if atmosphere else cycles
 
     zero = cycling.zero_readings(cycles.readings)
-    changes, gain = difference(cycles.readings, zero), gains(zero)
+    changes, gain = cycle_changes(cycles.readings, zero), gains(zero)
     if level := _drift_alike(changes[..., ZENITH], gain[:, ZENITH]):
         gain[:, ZENITH] = gain[:, ZENITH].mean()
     if 1 < len(changes) < FEWEST_TO_FIT and len(targets) >= _ENOUGH_TARGETS:

@@ -52,6 +52,7 @@ class Site:
     rejected: Booleans
     steps: Floats  # (cycles, targets, 3): the size of a jump that leads to the cycle, or zero
     correction_steps: Floats  # (cycles, 3)
+    lone_blunders: Booleans  # (cycles, 3): a correction that no second reference confirms was rejected
     moved: Booleans  # per target
     wanders: Booleans  # per target: beyond its noise, but no more than the air can cause
     mean_square: Floats  # (targets, 3): of the standardised innovations
@@ -230,10 +231,11 @@ def solve_site(record: Record, lag: int | None = None) -> Site:
     if len(held_by) == 1:
         observed[:, held_by[0]] = record.changes[:, held_by[0]] - gain[held_by[0]] * smoothed[:, 0].T
     spread = np.hypot(std, _FLOOR * noise)
-    beyond_noise, moved = (
-        ((np.abs(movement) > MOVED * each) | (steps != 0)).any(axis=(0, 2))
-        for each in (spread, np.hypot(spread, _weather_floor(record, observed, held_by)))
-    )
+    limit = MOVED * np.hypot(spread, _weather_floor(record, observed, held_by))
+    moved = ((np.abs(movement) > limit) | (steps != 0)).any(axis=(0, 2))
+    wanders = (
+        np.nanmax(movement - MOVED / 2 * spread, axis=0) > np.nanmin(movement + MOVED / 2 * spread, axis=0)
+    ).any(axis=1)
     squares = (estimate.innovation[..., 1] / estimate.innovation_std[..., 1]) ** 2
     return Site(
         record=record,
@@ -252,8 +254,11 @@ def solve_site(record: Record, lag: int | None = None) -> Site:
         correction_steps=np.stack(
             [each.motion.steps for each in corrections or [_still(cycles)] * 3], axis=1
         ),
+        lone_blunders=np.stack(
+            [each.motion.rejected for each in corrections or [_still(cycles)] * 3], axis=1
+        ),
         moved=np.asarray(moved),
-        wanders=np.asarray(beyond_noise & ~moved),
+        wanders=np.asarray(wanders & ~moved),
         mean_square=(np.nansum(squares, axis=1) / np.maximum(np.isfinite(squares).sum(axis=1), 1)).reshape(
             -1, 3
         ),
@@ -293,6 +298,9 @@ def per_cycle(site: Site, method: str) -> Solution:
         variance = (np.pi / 2 if method in ("l1", "las") else 1) / np.maximum(kept, weights.max(axis=1))
         spoilt = (~block.solved.used & np.isfinite(block.values)).any(axis=1) | block.solved.disputed
         variances[seen, b] = variance + np.where(doubtful & spoilt[seen], misfit, 0.0)
+        # Nor can a cycle check a lone reference. Its neighbours can, and the band then covers the blunder.
+        alone = site.lone_blunders[:, b]
+        variances[alone, b] += (corrections[alone, b] - site.kalman.corrections[alone, b]) ** 2
     applied = site.gain != 0
     movement = record.changes - np.where(applied, site.gain * corrections[:, None], 0.0) - site.zero
     variance = (site.noise * record.cycles.spread) ** 2 + site.zero_std**2

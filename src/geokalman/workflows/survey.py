@@ -80,5 +80,5 @@ def run_survey(
         **reading,
     }
     bounds = [] if budget is None else site_bounds(budget, site, lag, method == "kalman")
-    found = Movements(site, solutions[method], shots, bounds)
+    found = Movements(site, shots, bounds)
     return SurveyOutput(found, solutions, files, settings, budget).result()

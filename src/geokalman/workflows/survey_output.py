@@ -1,7 +1,7 @@
 """The tables, the summary, the plots and the page of `geokalman survey`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,15 @@ class SurveyOutput:
         return list(enumerate(self.found.site.record.targets))
 
     @property
+    def _chosen(self) -> Solution:
+        return self.solutions[self.settings["method"]]
+
+    def _notes(self) -> list[str]:
+        method = self.settings["method"]
+        own = f"The series are by {method}, cycle by cycle. The verdict and its figures are the filter's."
+        return self.found.notes() + [own] * (method != "kalman")
+
+    @property
     def _title(self) -> str:
         return self.found.shots.name or "Survey"
 
@@ -60,11 +69,11 @@ class SurveyOutput:
         columns = {
             "time": record.cycles.time,
             "target": np.broadcast_to(record.targets, flags.shape),
-            **by_axis("m", found.displacement),
-            **by_axis("std_m", found.std),
+            **by_axis("m", found.in_metres(self._chosen.movement)),
+            **by_axis("std_m", found.std_in_metres(self._chosen)),
             **(by_axis("radius_m", np.stack(radii, axis=1)) if radii else {}),
             **by_axis("observed_m", found.observed),
-            "distance_change_m": found.solution.movement[..., geometry.DISTANCE],
+            "distance_change_m": self._chosen.movement[..., geometry.DISTANCE],
             "flag": flags,
         }
         return {name: values.T.ravel() for name, values in columns.items()}
@@ -91,7 +100,7 @@ class SurveyOutput:
             "time": record.cycles.time[last, target],
             **by_axis("m", found.displacement[last, target]),
             **by_axis("std_m", found.std[last, target]),
-            "distance_change_m": found.solution.movement[last, target, geometry.DISTANCE],
+            "distance_change_m": found.site.kalman.movement[last, target, geometry.DISTANCE],
             **by_axis("velocity_m_per_s", rate),
             **by_axis("velocity_std_m_per_s", rate_std),
             "largest_displacement_m": found.size(peak, target),
@@ -165,7 +174,7 @@ class SurveyOutput:
             imprecision=self.budget
             and budget_summary(self.budget, radii={name: self._radii(i) for i, name in self._targets}),
             warnings=found.warnings(),
-            notes=found.notes(),
+            notes=self._notes(),
         )
 
     def _overview(self) -> Table:
@@ -197,7 +206,7 @@ class SurveyOutput:
         missing, rejected = (~found.seen).sum(), found.rejected.sum()
         return [
             f"{self._title}: {self._span()}",
-            *(f"Note: {note}" for note in found.notes()),
+            *(f"Note: {note}" for note in self._notes()),
             "",
             found.headline,
             *(f"  {finding}" for finding in found.findings()),
@@ -215,7 +224,7 @@ class SurveyOutput:
         found, record = self.found, self.found.site.record
         shown = list(dict.fromkeys([*found.moved, *range(len(record.targets))]))[:_MOST_PLOTTED]
         others = {method: found.in_metres(each.movement) for method, each in list(self.solutions.items())[1:]}
-        panels = []
+        values, std, panels = found.in_metres(self._chosen.movement), found.std_in_metres(self._chosen), []
         for target in shown:
             for i, axis in enumerate(AXES):
                 large = np.fmax.reduce(np.abs(found.displacement[:, target, i])) > 10
@@ -223,18 +232,18 @@ class SurveyOutput:
                 panel = Panel(
                     f"{name} ({'m' if large else 'mm'})",
                     record.cycles.time[:, target],
-                    found.displacement[:, target, i],
-                    found.std[:, target, i],
+                    values[:, target, i]
+                    if self._chosen is found.site.kalman
+                    else self._clean(values, target, i),
+                    std[:, target, i],
                     radius=found.bounds[target].displacement.radius[:, i] if found.bounds else None,
                     observed=found.observed[:, target, i],
                     rejected=found.rejected[:, target],
                     steps=list(record.cycles.time[found.site.steps[:, target].any(axis=1), target]),
-                    others=[(method, self._clean(values, target, i)) for method, values in others.items()],
+                    others=[(method, self._clean(each, target, i)) for method, each in others.items()],
                     scale=1.0 if large else 1000.0,
                     estimate_label=self.settings["method"],
                 )
-                if found.solution is not found.site.kalman:
-                    panel = replace(panel, estimate=self._clean(found.displacement, target, i))
                 panels.append(panel)
         part = f" ({len(shown)} of {len(record.targets)} targets)" if len(shown) < len(record.targets) else ""
         return draw_panels(self._title + part, panels, 3 if len(shown) > 1 else 1)
@@ -290,7 +299,7 @@ class SurveyOutput:
             *self._imprecision(),
             Section("Corrections", self._correction_plot()),
             Section("Shots and noise", [noise, self._quality()]),
-            input_section(found.notes(), self.files, self.settings),
+            input_section(self._notes(), self.files, self.settings),
         ]
         findings = [*found.findings(), found.assumption]
         return Page(

@@ -12,7 +12,7 @@ from geokalman._units import ANGLES, DAY, format_length
 from geokalman.formats.shots import Shots
 from geokalman.survey import geometry
 from geokalman.survey.atmosphere import weather_factor
-from geokalman.survey.datum import LARGEST_SCALE
+from geokalman.survey.datum import LARGEST_SCALE, is_linked
 from geokalman.survey.geometry import AXES, DISTANCE, READINGS
 from geokalman.survey.scatter import FEWEST_TO_FIT
 from geokalman.survey.screening import CONFIRMING
@@ -24,7 +24,7 @@ from geokalman.workflows.verdict import with_band
 
 CORRECTIONS = ("orientation", "refraction", "scale")
 _LOST_AFTER = 6  # cycles
-_MANY_REJECTED = 0.2
+_MANY = 0.15  # of the cycles
 
 
 def named(names: Iterable[str], most: int = 12) -> str:
@@ -34,10 +34,9 @@ def named(names: Iterable[str], most: int = 12) -> str:
 
 @dataclass(frozen=True)
 class Movements:
-    """Arrays begin (cycles, targets)."""
+    """By the filter, whatever the method of the series. Arrays begin (cycles, targets)."""
 
     site: Site
-    solution: Solution
     shots: Shots
     bounds: Sequence[TargetBounds] = ()  # per target, if there are influences
 
@@ -49,13 +48,16 @@ class Movements:
         whole = np.where(np.isnan(changes).any(axis=-1, keepdims=True), np.nan, changes)
         return geometry.displacement(self.zero, whole)
 
+    def std_in_metres(self, solution: Solution) -> Floats:
+        return geometry.displacement_std(self.zero + solution.movement, solution.std)
+
     @cached_property
     def displacement(self) -> Floats:
-        return self.in_metres(self.solution.movement)
+        return self.in_metres(self.site.kalman.movement)
 
     @cached_property
     def std(self) -> Floats:
-        return geometry.displacement_std(self.zero + self.solution.movement, self.solution.std)
+        return self.std_in_metres(self.site.kalman)
 
     @cached_property
     def observed(self) -> Floats:
@@ -69,22 +71,13 @@ class Movements:
     def seen(self) -> Booleans:
         return np.asarray(np.isfinite(self.site.record.changes).all(axis=2))
 
-    @cached_property
-    def _trusted(self) -> Booleans:
-        """Where the displacement can be quoted. A cycle that is solved for itself keeps its blunders."""
-        known = np.isfinite(self.displacement[..., 0])
-        clean = known & (~self.rejected | (self.solution is self.site.kalman))
-        return np.where(clean.any(axis=0), clean, known)
-
     def last(self, target: int) -> int:
-        return len(self.seen) - 1 - int(self._trusted[::-1, target].argmax())
+        return int(np.flatnonzero(self.seen[:, target])[-1])
 
     def peak(self, target: int) -> int:
-        return int(
-            np.where(
-                self._trusted[:, target], np.linalg.norm(self.displacement[:, target], axis=1), -1
-            ).argmax()
-        )
+        """The cycle of the largest displacement that is well determined."""
+        size, std = (np.linalg.norm(each[:, target], axis=1) for each in (self.displacement, self.std))
+        return int(np.nanargmax(size - 2 * std))
 
     def size(self, cycle: int, target: int) -> float:
         return float(np.linalg.norm(self.displacement[cycle, target]))
@@ -93,7 +86,7 @@ class Movements:
         """In the target's last cycle, with its standard deviations."""
         site, readings = (
             self.site,
-            self.zero[target] + np.nan_to_num(self.solution.movement[self.last(target), target]),
+            self.zero[target] + self.site.kalman.movement[self.last(target), target],
         )
         if self.seen[:, target].sum() < FEWEST_TO_FIT:
             return np.full(3, np.nan), np.full(3, np.nan)
@@ -121,9 +114,7 @@ class Movements:
         found = []
         for target in np.flatnonzero(self.site.moved).tolist() if self.bounds else ():
             values, std, bounds = self.displacement[:, target], self.std[:, target], self.bounds[target]
-            beyond = (
-                beyond_both_bands(values, std, bounds.displacement.radius) & self._trusted[:, target, None]
-            )
+            beyond = beyond_both_bands(values, std, bounds.displacement.radius)
             at = np.flatnonzero(self.site.steps[:, target].any(axis=1))
             stepped = beyond_both_bands(
                 values[at] - values[at - 1], np.hypot(std[at], std[at - 1]), bounds.step[at]
@@ -189,9 +180,17 @@ class Movements:
                 f"The scale changes by over {LARGEST_SCALE * 1e6:.0f} ppm, which no weather explains. The datum "
                 f"({holders}) or the instrument moves, so the displacements are wrong. Name stable references."
             )
+        if not is_linked(record, datum.held_by):
+            yield "Some references share no cycle with the others, and were tied to them through the targets."
+        if datum.held_by and (share := 1 - self.seen[:, list(datum.held_by)].any(axis=1).mean()) > _MANY:
+            yield f"{share:.0%} of the cycles have no reference, so their corrections are only interpolated."
+        if len(self.seen) >= FEWEST_TO_FIT and len(
+            rare := np.flatnonzero(self.seen.sum(axis=0) < FEWEST_TO_FIT)
+        ):
+            yield f"Measured too seldom to tell a blunder from a movement: {named(self._names(rare))}."
         for target in everyone:
             name, count = record.targets[target], self._trailing_outliers(target)
-            last = int(np.flatnonzero(self.seen[:, target])[-1])
+            last = self.last(target)
             if count >= CONFIRMING - 1:
                 off = np.linalg.norm(
                     self.observed[last, target] - self.in_metres(self.site.kalman.movement[last])[target]
@@ -202,7 +201,7 @@ class Movements:
                 )
             if len(self.seen) - 1 - last >= _LOST_AFTER:
                 yield f"{name} has not been measured since {iso_time(record.cycles.time[last, target])}."
-            if (share := self.rejected[:, target].sum() / self.seen[:, target].sum()) > _MANY_REJECTED:
+            if (share := self.rejected[:, target].sum() / self.seen[:, target].sum()) > _MANY:
                 yield f"{name}: {share:.0%} of its cycles were rejected. Look at its observed values."
         if self.undecided:
             names = named(self._names(self.undecided))
@@ -239,7 +238,7 @@ class Movements:
             parts = zip(AXES, self.displacement[last, target], self.std[last, target], strict=True)
             text = f"{name}: " + ", ".join(f"{axis} {with_band(value, std)}" for axis, value, std in parts)
             along, along_std = (
-                each[last, target, DISTANCE] for each in (self.solution.movement, self.solution.std)
+                each[last, target, DISTANCE] for each in (self.site.kalman.movement, self.site.kalman.std)
             )
             if abs(along) > 3 * along_std:
                 text += f"; {format_length(abs(along))} {'farther from' if along > 0 else 'closer to'} the instrument"
