@@ -39,7 +39,7 @@ def filter(
     Args:
         model: a `StateSpace`, or a sum of terms with all its parameters.
         y: (epochs,), (epochs, channels) or (series, epochs, channels). NaN or a mask marks a missing value.
-            Series of different lengths are a `Ragged`. A memory-mapped array gets memory-mapped results, and
+            Series of different lengths are a `Ragged`. A large memory-mapped array gets such results, and
             a Dask array of three axes lazy ones.
         t: the epochs, in seconds or as datetimes; (epochs,) or (series, epochs).
         dt: or their even spacing, in seconds. With neither, it is 1.

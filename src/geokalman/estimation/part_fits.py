@@ -29,7 +29,7 @@ from geokalman.models.search import Fittable
 def fit_in_parts(model: Fittable, given: Given, search: Search) -> Fit | None:
     """None if the input is an ordinary array."""
     ragged, lazy = is_ragged(given), is_dask(given.y) and given.y.ndim == 3
-    if not (ragged or lazy or is_large(given.y)):
+    if not (ragged or lazy or (is_large(given.y) and given.y.ndim == 3)):
         return None
     if isinstance(model, Arima) and model.order is None:
         raise InputError(

@@ -16,7 +16,16 @@ from geokalman._files import locked, scratch_folder
 from geokalman.errors import GeokalmanError, InputError
 from geokalman.estimation.engine import WORTH_COMPILING, Request, in_threads, usable_cores
 from geokalman.estimation.estimate import Estimate
-from geokalman.estimation.parts import Given, Part, Ragged, array_parts, is_dask, is_ragged, ragged_parts
+from geokalman.estimation.parts import (
+    Given,
+    Part,
+    Ragged,
+    array_parts,
+    is_dask,
+    is_large,
+    is_ragged,
+    ragged_parts,
+)
 from geokalman.estimation.passes import Passed, Wanted, allocate, as_estimate, report_failures, run_pass
 from geokalman.models.checks import as_floats
 from geokalman.models.system import Model
@@ -49,7 +58,7 @@ def estimate_in_parts(
         return _as_lists(ragged_parts(model, given), request, wanted)
     if lazy:
         return _as_graph(array_parts(model, given), request, wanted)
-    if out is None and not isinstance(given.y, np.memmap):
+    if out is None and not is_large(given.y):
         return None
     if not isinstance(given.y, np.ndarray):
         given = given._replace(y=as_floats(given.y, "y"))

@@ -79,8 +79,8 @@ def is_ragged(given: Given) -> bool:
 
 
 def is_large(y: Any) -> bool:
-    """Whether it is a batch on disk that is worth taking in parts."""
-    return isinstance(y, np.memmap) and y.ndim == 3 and y.size > _VALUES_IN_A_PART
+    """Whether it is on disk, and too large to treat as any array. Each mapped result holds a file open."""
+    return isinstance(y, np.memmap) and y.size > _VALUES_IN_A_PART
 
 
 @dataclass(frozen=True)
