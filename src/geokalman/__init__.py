@@ -14,6 +14,7 @@ if _TYPE_CHECKING:
     from geokalman.adjustment.adjusting import adjust as adjust
     from geokalman.errors import GeokalmanError as GeokalmanError
     from geokalman.errors import GeokalmanWarning as GeokalmanWarning
+    from geokalman.estimation.comparison import compare as compare
     from geokalman.estimation.diagnostics import check_innovations as check_innovations
     from geokalman.estimation.estimate import Estimate as Estimate
     from geokalman.estimation.filtering import filter as filter
@@ -55,6 +56,7 @@ if _TYPE_CHECKING:
     from geokalman.models.terms import RandomWalk as RandomWalk
     from geokalman.models.terms import WhiteNoise as WhiteNoise
     from geokalman.workflows.batch import run_batch as run_batch
+    from geokalman.workflows.compare import run_compare as run_compare
     from geokalman.workflows.demo import run_demo as run_demo
     from geokalman.workflows.forecast import run_forecast as run_forecast
     from geokalman.workflows.noise import run_noise as run_noise
@@ -68,6 +70,7 @@ _HOMES = {
     "adjust": "adjustment.adjusting",
     "GeokalmanError": "errors",
     "GeokalmanWarning": "errors",
+    "compare": "estimation.comparison",
     "check_innovations": "estimation.diagnostics",
     "Estimate": "estimation.estimate",
     "filter": "estimation.filtering",
@@ -109,6 +112,7 @@ _HOMES = {
     "RandomWalk": "models.terms",
     "WhiteNoise": "models.terms",
     "run_batch": "workflows.batch",
+    "run_compare": "workflows.compare",
     "run_demo": "workflows.demo",
     "run_forecast": "workflows.forecast",
     "run_noise": "workflows.noise",

@@ -9,6 +9,8 @@ import typer
 
 from geokalman._version import __version__
 from geokalman.cli import batch, convert, demo, forecast, noise, run, survey, track
+from geokalman.cli import convert, demo, forecast, noise, run, survey, track
+from geokalman.cli import compare, convert, demo, noise, run, survey, track
 from geokalman.cli.shared import command
 
 app = typer.Typer(
@@ -24,6 +26,7 @@ app = typer.Typer(
 command(app, demo.demo)
 command(app, run.run)
 command(app, noise.noise)
+command(app, compare.compare)
 command(app, survey.survey)
 command(app, track.track)
 command(app, forecast.forecast)

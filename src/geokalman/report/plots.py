@@ -157,6 +157,15 @@ def draw_panel(axes: Any, panel: Panel) -> None:
     axes.margins(x=0.01)
 
 
+def label_time(axes: Any, dated: bool, most_ticks: int = 10) -> None:
+    axes.tick_params(labelbottom=True)
+    axes.set_xlabel("Time (UTC)" if dated else "Time (s)")
+    if dated:
+        locator: Any = AutoDateLocator(minticks=3, maxticks=most_ticks)  # type: ignore[no-untyped-call]
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+
+
 def draw_panels(title: str, panels: Sequence[Panel], columns: int = 1) -> bytes:
     """A PNG of panels on one time axis, filled row by row."""
     rows = -(-len(panels) // columns)
@@ -166,13 +175,7 @@ def draw_panels(title: str, panels: Sequence[Panel], columns: int = 1) -> bytes:
             draw_panel(axes, panel)
         for axes in grid.flat[len(panels) :]:
             axes.set_visible(False)
-        dated = np.asarray(panels[0].time).dtype.kind == "M"
         for axes in grid.flat[max(len(panels) - columns, 0) : len(panels)]:
-            axes.tick_params(labelbottom=True)
-            axes.set_xlabel("Time (UTC)" if dated else "Time (s)")
-        if dated:
-            locator: Any = AutoDateLocator(minticks=3, maxticks=10 if columns == 1 else 6)  # type: ignore[no-untyped-call]
-            grid[0, 0].xaxis.set_major_locator(locator)
-            grid[0, 0].xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+            label_time(axes, np.asarray(panels[0].time).dtype.kind == "M", 10 if columns == 1 else 6)
         shared_legend(made)
         return as_png(made)

@@ -64,6 +64,7 @@ class Result:
     _more_tables: Mapping[str, Mapping[str, Any]] = field(
         default_factory=dict
     )  # by file name, without suffix
+    _table_name: str = "series"
 
     def __str__(self) -> str:
         return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in self._lines)
@@ -84,7 +85,7 @@ class Result:
         from geokalman.formats.writing import write_table
 
         folder, suffix = Path(folder), ".parquet" if parquet else ".csv"
-        tables = {"series": self.table, **self._more_tables}
+        tables = {self._table_name: self.table, **self._more_tables}
         documents = {}
         if report:
             from geokalman.report.page import render
