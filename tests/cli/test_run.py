@@ -39,14 +39,20 @@ def test_demo(tmp_path):
 @pytest.mark.parametrize("method", ["ml", "block-means"])
 def test_a_static_records_noise_model_serves_another_record(tmp_path, method):
     static, moving = (gk.simulate(NOISE, epochs, seed=epochs).observations for epochs in (26_000, 2000))
-    said = geokalman("noise", record(tmp_path / "static.csv", static), "-o", tmp_path / "noise.toml", "--method", method)
+    said = geokalman(
+        "noise", record(tmp_path / "static.csv", static), "-o", tmp_path / "noise.toml", "--method", method
+    )
     fitted = next(line for line in said.splitlines() if "fitted" in line).split()[2:]
-    assert list(map(float, fitted)) == pytest.approx([0.89, 0.87, 0.77, 0.66, 0.49, 0.20, 0.04], abs=0.08)  # Kuhlmann's
+    assert list(map(float, fitted)) == pytest.approx(
+        [0.89, 0.87, 0.77, 0.66, 0.49, 0.20, 0.04], abs=0.08
+    )  # Kuhlmann's
     assert (tmp_path / "noise.png").exists()
     model = read_noise_model(tmp_path / "noise.toml")["up"]
     assert list(model._parameters().values()) == pytest.approx([0.0125, 0.005, 0.0043], rel=0.25)
     moved = record(tmp_path / "moving.csv", moving + np.linspace(0, 0.1, 2000))
-    assert "rests on the given noise model" in geokalman("run", moved, "--noise", tmp_path / "noise.toml", "-o", tmp_path)
+    assert "rests on the given noise model" in geokalman(
+        "run", moved, "--noise", tmp_path / "noise.toml", "-o", tmp_path
+    )
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert summary["verdict"]["moved"]
     assert summary["model"]["up"]["parameters"]["gauss_markov.alpha"] == model.terms[0].alpha
@@ -54,7 +60,9 @@ def test_a_static_records_noise_model_serves_another_record(tmp_path, method):
 
 def test_noise_warns_of_a_record_that_moves(tmp_path):
     y = gk.simulate(NOISE, 2000, seed=0).observations + 0.1 * (np.arange(2000) > 900)
-    assert "does not look static" in geokalman("noise", record(tmp_path / "a.csv", y), "-o", tmp_path / "noise.toml")
+    assert "does not look static" in geokalman(
+        "noise", record(tmp_path / "a.csv", y), "-o", tmp_path / "noise.toml"
+    )
 
 
 def test_a_noise_model_of_format_version_1_opens():
@@ -75,7 +83,9 @@ def test_a_noise_model_of_format_version_1_opens():
 def test_a_bad_noise_model_is_named(tmp_path, text, message):
     (tmp_path / "noise.toml").write_text(text)
     file = record(tmp_path / "a.csv", np.arange(30.0))
-    assert message in geokalman("run", file, "--noise", tmp_path / "noise.toml", "-o", tmp_path / "out", status=1)
+    assert message in geokalman(
+        "run", file, "--noise", tmp_path / "noise.toml", "-o", tmp_path / "out", status=1
+    )
 
 
 def test_mistakes_get_one_message_and_write_nothing(tmp_path):
@@ -94,17 +104,23 @@ def test_mistakes_get_one_message_and_write_nothing(tmp_path):
 
 
 def test_compare_on_a_file_with_its_truth_and_on_simulations(tmp_path):
-    true = np.cumsum(np.random.default_rng(0).normal(size=1500)) * 0.002
+    true = 0.05 * np.sin(np.arange(1500) / 100)
     file = record(tmp_path / "a.csv", true + np.random.default_rng(1).normal(size=1500) * 0.004)
     for options in (("--truth", record(tmp_path / "truth.csv", true)), ("--runs", 9)):
         assert "RMS error" in geokalman("compare", file, *options, "-o", tmp_path)
         table = pl.read_csv(tmp_path / "variants.csv")
         errors = dict(zip(table["variant"], table["rms_error"], strict=True))
-        assert errors["random walk"] < errors["random walk, filter"] < 0.004 < errors["still"]
-        assert table.filter(pl.col("variant") == "random walk")["coverage"].item() > 0.9
+        assert errors["changing velocity"] < errors["changing velocity, filter"] < 0.004 < errors["still"]
+        assert table.filter(pl.col("variant") == "changing velocity")["coverage"].item() > 0.9
 
 
-SERIES = ["gnss/*", "rtklib-layouts/*", "daily/*", "total-station/fifteen_points.csv", "total-station/bridge_tracking.txt"]
+SERIES = [
+    "gnss/*",
+    "rtklib-layouts/*",
+    "daily/*",
+    "total-station/fifteen_points.csv",
+    "total-station/bridge_tracking.txt",
+]
 
 
 @pytest.mark.parametrize("pattern", SERIES)

@@ -25,7 +25,9 @@ def test_the_optimum_is_that_of_the_dense_likelihood():
 
     def cost(logarithms):
         sigma, alpha, white = np.exp(logarithms)
-        return -multivariate_normal.logpdf(y, cov=sigma**2 * np.exp(-alpha * np.abs(t - t[:, None])) + white**2 * np.eye(150))
+        return -multivariate_normal.logpdf(
+            y, cov=sigma**2 * np.exp(-alpha * np.abs(t - t[:, None])) + white**2 * np.eye(150)
+        )
 
     expected, fit = minimize(cost, np.log([2, 0.1, 1])), gk.fit(OPEN, y, t=t)
     assert list(fit.parameters.values()) == pytest.approx(np.exp(expected.x), rel=1e-4)
@@ -49,16 +51,25 @@ def test_kuhlmanns_parameters_are_recovered_with_honest_errors(method, series):
 
 def test_given_parameters_stay_and_the_unit_does_not_matter():
     y = gk.simulate(gk.Kinematic(1, [0.02, 0.1]) + gk.WhiteNoise([1, 2]), 2000, dt=0.2, seed=2).observations
-    fit, tiny = (gk.fit(gk.Kinematic(1) + gk.WhiteNoise(np.array([1, 2]) * unit), y * unit, dt=0.2) for unit in (1, 1e-7))
+    fit, tiny = (
+        gk.fit(gk.Kinematic(1) + gk.WhiteNoise(np.array([1, 2]) * unit), y * unit, dt=0.2)
+        for unit in (1, 1e-7)
+    )
     assert list(fit.parameters) == ["kinematic.sigma"]
     assert fit.parameters["kinematic.sigma"] == pytest.approx([0.02, 0.1], rel=0.3)
-    assert tiny.parameters["kinematic.sigma"] == pytest.approx(1e-7 * fit.parameters["kinematic.sigma"], rel=1e-4)
+    assert tiny.parameters["kinematic.sigma"] == pytest.approx(
+        1e-7 * fit.parameters["kinematic.sigma"], rel=1e-4
+    )
 
 
 def test_two_time_scales_are_told_apart():
-    y = gk.simulate(gk.GaussMarkov(2, 0.3) + gk.GaussMarkov(4, 0.004) + gk.WhiteNoise(1), 26_000, seed=3).observations
+    y = gk.simulate(
+        gk.GaussMarkov(2, 0.3) + gk.GaussMarkov(4, 0.004) + gk.WhiteNoise(1), 26_000, seed=3
+    ).observations
     fit = gk.fit(gk.GaussMarkov() + OPEN, y)
-    assert sorted(fit.parameters[f"gauss_markov{n}.alpha"] for n in ("", "_2")) == pytest.approx([0.004, 0.3], rel=0.35)
+    assert sorted(fit.parameters[f"gauss_markov{n}.alpha"] for n in ("", "_2")) == pytest.approx(
+        [0.004, 0.3], rel=0.35
+    )
 
 
 def test_a_likelihood_without_a_maximum_has_not_converged():

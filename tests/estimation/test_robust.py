@@ -73,7 +73,10 @@ class TestGate:
             y = noise(3000) * np.where(later, 5, 1)
         else:
             y = noise(3000) + np.cumsum(noise(3000, 1) * np.where(later, 1.0, 0.02))
-        squares = [np.mean((e.innovation / e.innovation_std)[2000:] ** 2) for e in (gk.filter(WALK, y, adapt=a) for a in (None, what))]
+        squares = [
+            np.mean((e.innovation / e.innovation_std)[2000:] ** 2)
+            for e in (gk.filter(WALK, y, adapt=a) for a in (None, what))
+        ]
         assert squares[0] > 10
         assert squares[1] == pytest.approx(1, abs=0.15)
 
@@ -93,11 +96,16 @@ def test_innovation_statistics_equal_their_definitions():
     from statsmodels.stats.diagnostic import acorr_ljungbox
 
     matrices, y = random_matrices(np.random.default_rng(3), 2, 1), noise(500, 3)
-    expected, tests = textbook(matrices, y[:, None]), gk.check_innovations(gk.filter(gk.StateSpace(**matrices), y))
+    expected, tests = (
+        textbook(matrices, y[:, None]),
+        gk.check_innovations(gk.filter(gk.StateSpace(**matrices), y)),
+    )
     z = (expected.innovation / expected.innovation_std)[:, 0]
     np.testing.assert_allclose(tests.epoch_p_value, chi2.sf(z**2, 1), rtol=1e-7)
     assert tests.mean_square == pytest.approx(np.mean(z**2))
-    assert tests.whiteness_p_value == pytest.approx(acorr_ljungbox(z, [20])["lb_pvalue"].item(), rel=0.2)  # it centres z
+    assert tests.whiteness_p_value == pytest.approx(
+        acorr_ljungbox(z, [20])["lb_pvalue"].item(), rel=0.2
+    )  # it centres z
 
 
 @pytest.mark.parametrize(("q", "diverging"), [(0, True), (1e-5, False)])
@@ -124,7 +132,9 @@ def test_scores_equal_generalised_least_squares():
     weight -= weight @ trend @ np.linalg.solve(trend.T @ weight @ trend, trend.T @ weight)
     for kind, shapes in (("jump", np.tril(np.ones((40, 40)))), ("error", np.eye(40))):
         np.testing.assert_allclose(arrays[f"{kind}_score"][0, :, 0], shapes.T @ weight @ y, atol=1e-9)
-        np.testing.assert_allclose(arrays[f"{kind}_information"][0, :, 0], np.diag(shapes.T @ weight @ shapes), atol=1e-9)
+        np.testing.assert_allclose(
+            arrays[f"{kind}_information"][0, :, 0], np.diag(shapes.T @ weight @ shapes), atol=1e-9
+        )
 
 
 def test_steps_are_found_under_coloured_noise_and_outliers_are_passed_over():
@@ -133,8 +143,13 @@ def test_steps_are_found_under_coloured_noise_and_outliers_are_passed_over():
     y[3500:, 1] -= 30
     y[[700, 2500], [0, 1]] += 200
     found = gk.find_steps(COLOURED, y, t=100 + np.arange(5000))
-    assert [(step.channel, step.epoch, step.time) for step in found.steps] == [(1, 1500, 1600), (1, 3500, 3600)]
-    assert all(abs(step.size - size) < 3 * step.std for step, size in zip(found.steps, (40, -30), strict=True))
+    assert [(step.channel, step.epoch, step.time) for step in found.steps] == [
+        (1, 1500, 1600),
+        (1, 3500, 3600),
+    ]
+    assert all(
+        abs(step.size - size) < 3 * step.std for step, size in zip(found.steps, (40, -30), strict=True)
+    )
     assert found.smallest.shape == (2,)
 
 

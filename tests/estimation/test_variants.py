@@ -41,8 +41,12 @@ def test_compare_finds_the_true_model_on_seeded_runs():
         "impossible": (gk.RandomWalk(1.0), {"form": "information"}),
     }
     comparison = gk.compare(variants, y, truth=states)
-    rows = {name: {key: column[i] for key, column in comparison.table.items()} for i, name in enumerate(variants)}
-    assert rows["true"]["rms_error"] == pytest.approx(np.sqrt(np.mean((gk.smooth(true, y).state - states) ** 2)))
+    rows = {
+        name: {key: column[i] for key, column in comparison.table.items()} for i, name in enumerate(variants)
+    }
+    assert rows["true"]["rms_error"] == pytest.approx(
+        np.sqrt(np.mean((gk.smooth(true, y).state - states) ** 2))
+    )
     assert rows["true"]["rms_error"] < rows["filter"]["rms_error"] < rows["stiff"]["rms_error"]
     assert rows["true"]["coverage"] == pytest.approx(0.95, abs=0.015)
     assert rows["stiff"]["coverage"] < 0.5
@@ -57,7 +61,9 @@ def test_likelihoods_of_models_with_more_diffuse_states_compare_in_any_unit():
 
     def margin(unit):
         white = gk.WhiteNoise(unit)
-        table = gk.compare({"still": gk.Constant() + white, "steady": gk.Kinematic(1, 0.0) + white}, unit * y).table
+        table = gk.compare(
+            {"still": gk.Constant() + white, "steady": gk.Kinematic(1, 0.0) + white}, unit * y
+        ).table
         return np.diff(table["log_likelihood"])
 
     assert margin(1e-3) == pytest.approx(margin(1))

@@ -10,13 +10,13 @@ import pytest
 
 import geokalman
 
-CALLEE = '''
+CALLEE = """
 from geokalman.kernels.tracing import formula
 
 @formula
 def answer(x):
     return x + {}
-'''
+"""
 CALLER = """
 from geokalman.kernels.callee import answer
 from geokalman.kernels.compiling import kernel
@@ -30,14 +30,18 @@ CALL = "from geokalman.kernels.caller import entry; print(entry(1), sum(entry.st
 
 def python(code, **environment):
     environment = {key: value for key, value in (os.environ | environment).items() if value}
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=environment, check=False)
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, env=environment, check=False
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout.split()
 
 
 @pytest.fixture
 def kernels(tmp_path):
-    shutil.copytree(Path(geokalman.__file__).parent, tmp_path / "geokalman", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(
+        Path(geokalman.__file__).parent, tmp_path / "geokalman", ignore=shutil.ignore_patterns("__pycache__")
+    )
     folder = tmp_path / "geokalman" / "kernels"
     (folder / "callee.py").write_text(CALLEE.format(1))
     (folder / "caller.py").write_text(CALLER)
@@ -57,7 +61,12 @@ def test_an_edit_to_a_callee_or_a_damaged_file_compiles_anew(kernels):
 def test_it_runs_with_no_writable_cache_folder(kernels):
     (kernels / "__pycache__").write_text("a file, so that not even root can make the folder")
     blocked = str(kernels / "__pycache__" / "below")
-    environment = {"PYTHONPATH": str(kernels.parents[1]), "NUMBA_CACHE_DIR": blocked, "XDG_CACHE_HOME": blocked, "HOME": blocked}
+    environment = {
+        "PYTHONPATH": str(kernels.parents[1]),
+        "NUMBA_CACHE_DIR": blocked,
+        "XDG_CACHE_HOME": blocked,
+        "HOME": blocked,
+    }
     assert python(CALL, **environment) == ["2", "0"]
 
 

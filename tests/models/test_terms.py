@@ -8,7 +8,7 @@ import geokalman as gk
 from tests.reference.kalman import assert_same, dense
 
 RNG = np.random.default_rng(0)
-T = np.cumsum(RNG.uniform(0.2, 3, 25))
+T = np.cumsum(RNG.uniform(0.1, 1, 25))  # over a longer span, the dense version loses digits
 Y = RNG.normal(size=25)
 MODEL = gk.Kinematic(1, 0.2) + gk.GaussMarkov(1.5, 0.3) + gk.WhiteNoise(0.7)
 
@@ -43,7 +43,10 @@ def test_terms_are_discretised_exactly_for_uneven_steps(order):
 
 def test_a_missing_epoch_equals_a_longer_step():
     kept = np.arange(25) % 4 != 2
-    with_gaps, shorter = gk.smooth(MODEL, np.where(kept, Y, np.nan), t=T), gk.smooth(MODEL, Y[kept], t=T[kept])
+    with_gaps, shorter = (
+        gk.smooth(MODEL, np.where(kept, Y, np.nan), t=T),
+        gk.smooth(MODEL, Y[kept], t=T[kept]),
+    )
     np.testing.assert_allclose(with_gaps.state[kept], shorter.state, rtol=1e-9)
     np.testing.assert_allclose(with_gaps.std[kept], shorter.std, rtol=1e-9)
     assert with_gaps.log_likelihood == pytest.approx(shorter.log_likelihood)
@@ -56,14 +59,19 @@ def test_parameters_and_times_vary_by_series_and_channel():
     batch = gk.smooth(gk.RandomWalk(sigma) + gk.WhiteNoise([1, 2]), y, t=t, threads=2)
     assert batch.state_names == ("random_walk.position[0]", "random_walk.position[1]")
     for series, channel in ((0, 0), (19, 1)):
-        alone = gk.smooth(gk.RandomWalk(sigma[series, 0]) + gk.WhiteNoise(channel + 1), y[series, :, channel], t=t[series])
+        alone = gk.smooth(
+            gk.RandomWalk(sigma[series, 0]) + gk.WhiteNoise(channel + 1), y[series, :, channel], t=t[series]
+        )
         np.testing.assert_allclose(batch.displacement[series, :, channel], alone.displacement, atol=1e-12)
     single = gk.smooth(gk.RandomWalk(sigma) + gk.WhiteNoise([1, 2]), y, t=t, threads=1)
     np.testing.assert_array_equal(single.state, batch.state)
 
 
 def test_two_levels_share_one_offset():
-    both, one = (gk.smooth(level + gk.WhiteNoise(1), Y) for level in (gk.Constant() + gk.RandomWalk(1), gk.RandomWalk(1)))
+    both, one = (
+        gk.smooth(level + gk.WhiteNoise(1), Y)
+        for level in (gk.Constant() + gk.RandomWalk(1), gk.RandomWalk(1))
+    )
     np.testing.assert_allclose(both.displacement, one.displacement)
     np.testing.assert_allclose(both.displacement_std, one.displacement_std)
 
@@ -84,8 +92,23 @@ def test_every_kind_of_array_works_and_none_is_changed():
     strided.flags.writeable = False
     masked = np.ma.array(np.nan_to_num(y, nan=np.inf), mask=np.isnan(y))
     nullable = pd.Series(y).astype("Float64")
-    ys = [y.tolist(), strided, masked, pd.Series(y), nullable, nullable.to_frame(), pl.Series(y, nan_to_null=True), y.astype(">f8")]
-    ts = [stamps, stamps.tolist(), pd.DatetimeIndex(stamps), pd.Series(stamps).dt.tz_localize("Asia/Tokyo"), pl.Series(stamps)]
+    ys = [
+        y.tolist(),
+        strided,
+        masked,
+        pd.Series(y),
+        nullable,
+        nullable.to_frame(),
+        pl.Series(y, nan_to_null=True),
+        y.astype(">f8"),
+    ]
+    ts = [
+        stamps,
+        stamps.tolist(),
+        pd.DatetimeIndex(stamps),
+        pd.Series(stamps).dt.tz_localize("Asia/Tokyo"),
+        pl.Series(stamps),
+    ]
     for given, t in [(given, stamps) for given in ys] + [(y, t) for t in ts]:
         np.testing.assert_allclose(gk.smooth(MODEL, given, t=t).state, expected, rtol=1e-9)
     np.testing.assert_array_equal(np.delete(y, 3), np.delete(Y, 3))
@@ -117,7 +140,12 @@ def test_simulated_truth_lies_in_the_band_as_often_as_promised():
 
 
 def state_space(**changes):
-    matrices = {"transition": np.eye(2), "design": [[1, 0]], "process_noise": np.eye(2), "measurement_noise": 1}
+    matrices = {
+        "transition": np.eye(2),
+        "design": [[1, 0]],
+        "process_noise": np.eye(2),
+        "measurement_noise": 1,
+    }
     return gk.StateSpace(**matrices | changes)
 
 
@@ -131,7 +159,10 @@ def state_space(**changes):
         (lambda: state_space(measurement_noise=-1), "not positive semi-definite"),
         (lambda: state_space(transition=[[1, np.inf], [0, 1]]), "infinite"),
         (lambda: state_space(initial_state=[1, 2, 3]), "initial_state has the shape"),
-        (lambda: state_space(transition=np.ones((5, 2, 2)), design=np.ones((6, 1, 2))), "disagree on the number of epochs"),
+        (
+            lambda: state_space(transition=np.ones((5, 2, 2)), design=np.ones((6, 1, 2))),
+            "disagree on the number of epochs",
+        ),
         (lambda: state_space(transition=np.broadcast_to(0.0, (2001, 2001))), "limit is 2000"),
         (lambda: gk.filter(state_space(transition=np.ones((24, 2, 2))), Y), "24 epochs, but y has 25"),
         (lambda: gk.filter(state_space(), np.ones((5, 2))), "y has 2"),

@@ -18,7 +18,13 @@ def series_of(values, dt=1.0, **more):
     values = np.reshape(values, (len(values), -1))
     time = np.datetime64("2024-05-01", "ns") + np.rint(np.arange(len(values)) * dt * 1e9).astype("m8[ns]")
     channels = POSITION[-values.shape[1] :]
-    return gk.Series(time=time, values=values, channels=channels, origin=Origin("local", (0.0,) * len(channels)), **{"name": "P1"} | more)
+    return gk.Series(
+        time=time,
+        values=values,
+        channels=channels,
+        origin=Origin("local", (0.0,) * len(channels)),
+        **{"name": "P1"} | more,
+    )
 
 
 def noise(epochs, seed, channels=1, model=NOISE):
@@ -151,11 +157,16 @@ def test_a_forced_motion_that_hides_a_movement_is_warned_of():
 def test_a_files_sigmas_are_relative_weights_and_its_correlations_are_used_on_request():
     rng = np.random.default_rng(3)
     scale = np.where(rng.random(600) < 0.3, 10.0, 1.0)[:, None, None]
-    correlation = np.where((np.arange(600) % 2)[:, None, None], 0.9, -0.9) * np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]])
+    correlation = np.where((np.arange(600) % 2)[:, None, None], 0.9, -0.9) * np.array(
+        [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+    )
     covariance = (0.002 * scale) ** 2 * (np.eye(3) + correlation)
     y = np.einsum("kij,kj->ki", np.linalg.cholesky(covariance), rng.normal(size=(600, 3)))
     stated = series_of(y, covariance=100 * covariance)  # ten times too large
-    weighted, full = (gk.run(stated, weights=weights, noise=gk.WhiteNoise(), motion="still") for weights in ("sigmas", "covariance"))
+    weighted, full = (
+        gk.run(stated, weights=weights, noise=gk.WhiteNoise(), motion="still")
+        for weights in ("sigmas", "covariance")
+    )
     assert weighted.summary["model"]["up"]["parameters"]["white_noise.sigma"] == pytest.approx(0.002, rel=0.1)
     assert weighted.table["up_m"][0] == pytest.approx(np.average(y[:, 2], weights=scale.ravel() ** -2))
     expected = np.sqrt(np.diag(np.linalg.inv(np.linalg.inv(covariance).sum(axis=0))))
@@ -173,7 +184,10 @@ def test_the_best_quality_is_kept_and_the_rest_counted():
     assert gk.run(series, skip=100).summary["input"]["epochs_left_out"] == {"skipped": 100}
 
 
-@pytest.mark.parametrize(("y", "why"), [(np.arange(5.0), "too short"), (np.ones(99), "constant"), (np.full(99, np.nan), "all missing")])
+@pytest.mark.parametrize(
+    ("y", "why"),
+    [(np.arange(5.0), "too short"), (np.ones(99), "constant"), (np.full(99, np.nan), "all missing")],
+)
 def test_no_verdict_without_usable_data(y, why):
     with pytest.raises(gk.GeokalmanError, match=why):
         gk.run(series_of(y))
@@ -191,7 +205,12 @@ def test_the_folder_is_whole_and_names_stay_text(tmp_path):
     name = r"<script>alert(1)</script> $\bad{$"
     result = gk.run(series_of(noise(300, 6), name=name))
     result.save(tmp_path)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["plot.png", "report.html", "series.csv", "summary.json"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        "plot.png",
+        "report.html",
+        "series.csv",
+        "summary.json",
+    ]
     page = (tmp_path / "report.html").read_text()
     assert "<script" not in page
     assert "http" not in page.split("base64")[0].replace("http-equiv", "")

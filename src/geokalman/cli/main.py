@@ -8,9 +8,7 @@ from typing import Annotated
 import typer
 
 from geokalman._version import __version__
-from geokalman.cli import batch, convert, demo, forecast, noise, run, survey, track
-from geokalman.cli import convert, demo, forecast, noise, run, survey, track
-from geokalman.cli import compare, convert, demo, noise, run, survey, track
+from geokalman.cli import batch, compare, convert, demo, forecast, noise, run, survey, track
 from geokalman.cli.shared import command
 
 app = typer.Typer(

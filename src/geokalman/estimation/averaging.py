@@ -78,6 +78,10 @@ def spread_about(
             change_variance += (
                 weight * share * (estimate.std[:, 1] ** 2 + (estimate.state[:, 1] - change) ** 2)
             )
-            if model is candidate.model and weight == weights.max() / weights.sum() and candidate.motion != "still":
+            if (
+                model is candidate.model
+                and weight == weights.max() / weights.sum()
+                and candidate.motion != "still"
+            ):
                 largest = float(np.ptp(estimate.displacement))
     return Spread(np.sqrt(variance), np.sqrt(change_variance), largest)

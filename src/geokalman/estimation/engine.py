@@ -40,7 +40,6 @@ Item = TypeVar("Item")
 WORTH_COMPILING = 4000
 """With fewer epochs than this in all, the unsized kernels take milliseconds, and no size is compiled."""
 
-_WORTH_COMPILING_IF_REPEATED = 300
 _MOST_SIZED_STATES, _MOST_SIZED_CHANNELS = 12, 6
 _WORTH_A_THREAD = 100_000  # epochs
 _LARGEST_LANE_TAPE = 1 << 30  # bytes per thread; past it, series are smoothed one by one
@@ -116,6 +115,10 @@ def _pattern(matrices: Floats, ones_off_diagonal: bool) -> str:
     )
 
 
+def _patterns(system: System) -> tuple[str, str]:
+    return _pattern(system.transition, False), _pattern(system.design, True)
+
+
 _layout = cache(Layout)
 
 
@@ -177,17 +180,13 @@ class Run:
         self.lag = None if request.lag is None else min(request.lag, self.epochs)
         self.whole = self.lag is not None and self.lag >= self.epochs - 1
         work = self.series * system.blocks * self.epochs
-        worth_it = work >= WORTH_COMPILING or (
-            request.repeated and self.epochs >= _WORTH_COMPILING_IF_REPEATED
-        )
+        worth_it = work >= WORTH_COMPILING or request.repeated
         self.sized = (
             (sized or (worth_it and not request.unsized))
             and system.states <= _MOST_SIZED_STATES
             and system.channels <= _MOST_SIZED_CHANNELS
         )
-        self.patterns = (
-            (_pattern(system.transition, False), _pattern(system.design, True)) if self.sized else ()
-        )
+        self.patterns = system.derived(_patterns) if self.sized else ()
         threads = request.threads or usable_cores()
         self.threads = max(1, min(threads, work * (1 if self.sized else 30) // _WORTH_A_THREAD))
 

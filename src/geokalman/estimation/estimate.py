@@ -1,6 +1,6 @@
 """The result of filtering or smoothing."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -41,8 +41,8 @@ class Estimate:
     _chi_square: Floats | None = field(default=None)  # (..., epochs, blocks), where channels are coupled
 
     def __post_init__(self) -> None:
-        for member in fields(self):
-            if isinstance(value := getattr(self, member.name), np.ndarray):
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
                 value.flags.writeable = False
 
     def __repr__(self) -> str:

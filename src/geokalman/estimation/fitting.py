@@ -269,7 +269,10 @@ def _solve(problems: Problems, keys: list[str], search: Search) -> tuple[Floats,
         )
 
     def logarithms(values: Mapping[str, Any]) -> Floats:
-        return np.stack([np.log(np.broadcast_to(values[key], count)) for key in keys], axis=-1)
+        points = np.empty((count, len(keys)))
+        for index, key in enumerate(keys):
+            points[:, index] = values[key]
+        return np.log(points, out=points)
 
     profile = problems.profile()
     limits = problems.model._ranges(profile) | dict(search.limits)

@@ -39,7 +39,7 @@ def first_carry(system: System, series: int, unknowns: int | None = None) -> tup
         directions, variances, ceilings = np.zeros((n, min(unknowns, n))), np.inf, np.inf
     elif system.diffuse.any():
         directions, variances, ceilings = np.eye(n)[:, system.diffuse], np.inf, np.inf
-    elif (wide := _wide_part(system)) is not None:
+    elif (wide := system.derived(_wide_part)) is not None:
         known, directions, variances, ceilings = wide
     else:
         return carry, None
@@ -61,16 +61,19 @@ def first_carry(system: System, series: int, unknowns: int | None = None) -> tup
 def _wide_part(system: System) -> tuple[Any, Any, Any, Any] | None:
     """The directions in which the prior is far wider than the first observations' noise, and the rest of it."""
     T, Q, A, R = (a[:, :, :1] for a in (system.transition, system.process_noise, system.design, system.noise))
-    noise = (np.diagonal(R, axis1=-1, axis2=-2) + ((A @ Q) * A).sum(axis=-1))[..., None]
     prior, n = system.initial_covariance, system.states
     if not prior.any():
         return None
     directions, variances = _factor(prior)
     with np.errstate(all="ignore"):
-        seen, sensitivity = directions, np.zeros(1)
-        for _ in range(min(n, 4)):
-            sensitivity = np.fmax(sensitivity, np.where(noise > 0, (A @ seen) ** 2 / noise, 0).max(axis=-2))
-            seen = T @ seen
+        noise, rows, sensitivity = np.diagonal(R, axis1=-1, axis2=-2)[..., None], A, np.zeros(1)
+        for ahead in range(min(n, 4)):  # what the observation so many epochs ahead sees of each direction
+            driven = noise + ((rows @ Q) * rows).sum(axis=-1, keepdims=True)
+            floor = noise if ahead else driven
+            sensitivity = np.fmax(
+                sensitivity, np.where(floor > 0, (rows @ directions) ** 2 / floor, 0).max(axis=-2)
+            )
+            noise, rows = driven, rows @ T
         wide = (sensitivity * variances > _WIDE).reshape(-1, n).any(axis=0)
         if not wide.any():
             return None

@@ -81,16 +81,25 @@ _NO_INFORMATION = 1e-8
 
 
 @subroutine
-def _well_determined(
-    P: Floats, loose: Floats, equations: Floats, variances: Floats, ceilings: Floats
-) -> bool:
+def _still_wide(M: Floats, reach: Floats, variances: Floats, ceilings: Floats) -> bool:
+    """Whether a part of a wide prior has been neither narrowed by the data nor forgotten by the model."""
+    for i in range(reach.shape[0]):
+        for j in range(reach.shape[1]):
+            if (
+                ceilings[j, 0] < math.inf
+                and variances[j, 0] * M[i, j] ** 2 > ceilings[j, 0] * reach[i, j] ** 2
+            ):
+                return True
+    return False
+
+
+@subroutine
+def _well_determined(P: Floats, loose: Floats, equations: Floats, variances: Floats) -> bool:
     """Whether the collapsed covariance P is finite, and it or the unknowns' information is well conditioned."""
     if mark_undetermined(P, loose):
         return False
     independent = True
     for j in range(variances.shape[0]):
-        if variances[j, 0] > ceilings[j, 0]:
-            return False
         for i in range(j):
             if 0.0 < variances[i, 0] < _WELL_DETERMINED * equations[i, j] ** 2 * variances[j, 0] < math.inf:
                 independent = False
@@ -223,7 +232,11 @@ def start_forward(
             x, loadings, loose = resolve(M, reach, equations, variances)
             if filtering:
                 _write(inputs, outputs, k, A, x, widened(P, loadings), M, (reach, equations, variances))
-            if may_end and _well_determined(widened(P, loadings), loose, equations, variances, ceilings):
+            if (
+                may_end
+                and not _still_wide(M, reach, variances, ceilings)
+                and _well_determined(widened(P, loadings), loose, equations, variances)
+            ):
                 store(carry.state, 0, x)
                 store(carry.covariance, 0, widened(P, loadings))
                 store(carry.memory, 0, memory)

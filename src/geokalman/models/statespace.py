@@ -175,6 +175,18 @@ class StateSpace(Model):
 
     def _system(self, sampling: Sampling) -> System:
         self._check_against(sampling)
+        plain = sampling.controls is sampling.relative_std is sampling.rows is None and not len(
+            sampling.steps
+        )
+        return self._plain_system if plain and self.noise_coupling is None else self._build(sampling)
+
+    @cached_property
+    def _plain_system(self) -> System:
+        """It is only views of the model's arrays, so keeping it costs nothing."""
+        epochs = max(array.shape[1] for array in self._arrays.values())
+        return self._build(Sampling(self._series(), epochs, self._channels()))
+
+    def _build(self, sampling: Sampling) -> System:
         arrays = {name: sampling.pick(array) for name, array in self._arrays.items()}
         blocks, states_mixed, channels_mixed = self._split
         n, noise = self.transition.shape[-1], arrays["process_noise"]
@@ -196,7 +208,7 @@ class StateSpace(Model):
                 "t has uneven steps, but a StateSpace does not depend on t, and this one has constant matrices. "
                 "Give it one transition and process noise per epoch, mark gaps with NaN, or use terms.",
                 GeokalmanWarning,
-                stacklevel=5,
+                stacklevel=6,
             )
 
         def of_states(matrices: Floats) -> Floats:

@@ -1,13 +1,16 @@
 """What passes between a model and the estimators: the sampling goes in, the system's matrices come out."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from geokalman._typing import Booleans, Floats, Integers
 from geokalman.errors import InputError
+
+Value = TypeVar("Value")
 
 MOST_STATES = 2000
 """The limit on the states of one block. One covariance then takes 32 MB."""
@@ -75,6 +78,13 @@ class System:
     movable: Booleans | None = None  # the states that may jump with a movement; None: all
     interleaved_states: bool = False  # block after block, or the blocks' first states first
     interleaved_channels: bool = False
+    _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def derived(self, function: Callable[["System"], Value]) -> Value:
+        """What a function makes of this system, worked out once however often the system is used."""
+        if function not in self._derived:
+            self._derived[function] = function(self)
+        return cast(Value, self._derived[function])
 
     @property
     def states(self) -> int:

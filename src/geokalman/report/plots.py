@@ -1,6 +1,7 @@
 """Plots of series over time, and the look that all plots share."""
 
 import io
+import textwrap
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
@@ -43,7 +44,7 @@ def figure(title: str, width: float, height: float) -> Iterator[Figure]:
     with _style_lock, matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         made = Figure(figsize=(width, height), dpi=110, layout="constrained")
-        made.suptitle(title, x=0.01, ha="left", fontweight="bold", wrap=True)
+        made.suptitle(textwrap.fill(title, 100, max_lines=3), x=0.01, ha="left", fontweight="bold")
         yield made
 
 

@@ -44,7 +44,10 @@ def standard_variants(track: Track, candidates: Mapping[str, Candidate]) -> dict
         motion: candidates[motion].log_likelihood - candidates[without].log_likelihood
         for motion, without in (("random-walk", "still"), ("kinematic", "velocity"))
     }
-    wandering = best_of({"random-walk": candidates["random-walk"]} | ({"kinematic": candidates["kinematic"]} if gains["kinematic"] > 1 else {}))
+    wandering = best_of(
+        {"random-walk": candidates["random-walk"]}
+        | ({"kinematic": candidates["kinematic"]} if gains["kinematic"] > 1 else {})
+    )
     key = next(key for key in wandering.fit.parameters if key.startswith(("random_walk", "kinematic")))
     sigma = wandering.fit.parameters[key]
     if wandering.motion == "random-walk":

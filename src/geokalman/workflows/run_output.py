@@ -286,7 +286,7 @@ class RunOutput:
     def _page(self, plot: bytes) -> Page:
         moved = any(point.moved for point in self.points)
         doubtful = any(point.refused for point in self.points) or any(
-            axis.tests.diverging or axis.undecided for _, axis in self._axes
+            axis.tests.diverging or verdict.is_open(axis) or axis.undecided for _, axis in self._axes
         )
         motions = list(dict.fromkeys(motion for _, axis in self._axes for motion in axis.evidence))
         settings = [

@@ -44,6 +44,11 @@ def peak(axis: Axis) -> int:
     return int(np.argmax(np.abs(axis.change)))
 
 
+def is_open(axis: Axis) -> bool:
+    """Whether a movement larger than the noise is the best explanation, though not by enough for a verdict."""
+    return not axis.moved and axis.rival_change > axis.noise_std
+
+
 def _chance(p_value: float) -> str:
     if p_value < 1e-6:
         return "less than 1 in a million"
@@ -73,6 +78,12 @@ def _headline(points: list[Point]) -> str:
         )
     if not moved:
         unjudged = " on the axes that could be judged" if points[0].refused else ""
+        if open_axes := [
+            f"{format_length(axis.rival_change)} in {axis.name}" for axis in points[0].axes if is_open(axis)
+        ]:
+            return (
+                f"No movement detected{unjudged}, but a slow one cannot be ruled out: {', '.join(open_axes)}."
+            )
         return f"No movement detected{unjudged}."
     parts = []
     for axis in (axis for axis in moved[0].axes if axis.moved):
