@@ -59,6 +59,7 @@ if _TYPE_CHECKING:
     from geokalman.workflows.compare import run_compare as run_compare
     from geokalman.workflows.demo import run_demo as run_demo
     from geokalman.workflows.forecast import run_forecast as run_forecast
+    from geokalman.workflows.monitor.running import run_monitor as run_monitor
     from geokalman.workflows.noise import run_noise as run_noise
     from geokalman.workflows.result import Result as Result
     from geokalman.workflows.run import run as run
@@ -115,6 +116,7 @@ _HOMES = {
     "run_compare": "workflows.compare",
     "run_demo": "workflows.demo",
     "run_forecast": "workflows.forecast",
+    "run_monitor": "workflows.monitor.running",
     "run_noise": "workflows.noise",
     "Result": "workflows.result",
     "run": "workflows.run",

@@ -9,6 +9,7 @@ import typer
 
 from geokalman._version import __version__
 from geokalman.cli import batch, compare, convert, demo, forecast, noise, run, survey, track
+from geokalman.cli import convert, demo, monitor, noise, run, survey, track
 from geokalman.cli.shared import command
 
 app = typer.Typer(
@@ -29,6 +30,7 @@ command(app, survey.survey)
 command(app, track.track)
 command(app, forecast.forecast)
 command(app, batch.batch)
+command(app, monitor.monitor)
 command(app, convert.convert)
 
 

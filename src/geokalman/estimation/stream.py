@@ -90,6 +90,7 @@ class Stream:
         self._quick: dict[float, SingleEpoch] = {}
         self._singles = 0
         self.steps: tuple[FoundStep, ...] = ()
+        self._followed_at: list[int] = []  # for each of the steps, the epoch at which the gate gave way
 
     @property
     def epochs(self) -> int:
@@ -245,7 +246,7 @@ class Stream:
 
     def _note_steps(self, flags: Any, arrays: dict[str, Any], seconds: Floats) -> None:
         """Remember the latest outliers, and report the runs of them that became a movement."""
-        state, found = self._state, []
+        state, found, self._followed_at = self._state, [], []
         if flags is None or state.rules is None or state.rules.run == math.inf:
             return
         for k, channel in np.argwhere(flags[0]).tolist():
@@ -255,6 +256,7 @@ class Stream:
             if flags[0, k, channel] == FOLLOWED:
                 size, std = (float(arrays[name][0, k, channel]) for name in ("innovation", "innovation_std"))
                 found.append(FoundStep(channel, run[0][0], state.time_at(run[0][1]), size, std))
+                self._followed_at.append(state.done + k)
         self.steps = tuple(found)
 
     def _prepare_quick(self, passed: Passed) -> None:

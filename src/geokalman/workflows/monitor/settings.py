@@ -1,0 +1,122 @@
+"""What the user asked of a monitor. A state keeps it, and refuses anything else."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from geokalman.errors import InputError
+from geokalman.formats.influences import Budget
+from geokalman.formats.noise_model import describe_noise, read_noise_model
+from geokalman.formats.options import Options
+from geokalman.models.checks import whole_number
+from geokalman.models.sums import Terms
+from geokalman.models.terms import GaussMarkov, WhiteNoise
+from geokalman.workflows.axis import FEWEST_EPOCHS
+from geokalman.workflows.inputs import QUALITIES, NoiseSource, check_choice
+from geokalman.workflows.result import plain
+
+_MOST_LEARNING = 100_000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """In metres and seconds. None is no limit, or the default."""
+
+    max_displacement: float | None
+    max_velocity: float | None
+    max_silence: float | None
+    learn: int | None
+    noise: Terms | Mapping[str, Terms] | None
+    quality: str
+    skip: float
+    longest_blunder: float | None
+    response: float | None
+    reference: tuple[str, ...]
+    budget: Budget | None
+    reading: Options
+
+    def __post_init__(self) -> None:
+        for name in (
+            "max_displacement",
+            "max_velocity",
+            "max_silence",
+            "response",
+            "longest_blunder",
+            "skip",
+        ):
+            value, zero = getattr(self, name), name in ("longest_blunder", "skip")
+            number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+            if value is not None and not (number and (value > 0 or (zero and value == 0))):
+                raise InputError(f"{_flag(name)} must be {'zero or ' * zero}positive, not {value!r}.")
+        check_choice("quality", self.quality, QUALITIES)
+        if self.learn is not None and whole_number(self.learn, "--learn", FEWEST_EPOCHS) > _MOST_LEARNING:
+            raise InputError(f"--learn can be at most {_MOST_LEARNING:,} epochs.")
+
+    def described(self) -> dict[str, Any]:
+        """As the state and the summary hold them. Files count by their content, not by their names."""
+        noise: Any = self.noise
+        if noise is not None:
+            models = noise if isinstance(noise, Mapping) else {"all": noise}
+            noise = {axis: describe_noise(model) for axis, model in models.items()}
+        factors = self.budget and [asdict(factor) for factor in self.budget.factors]
+        described: dict[str, Any] = plain({
+            "max_displacement_m": self.max_displacement,
+            "max_velocity_m_per_s": self.max_velocity,
+            "max_silence_s": self.max_silence,
+            "learn": self.learn,
+            "noise": noise,
+            "quality": self.quality,
+            "skip_s": self.skip,
+            "longest_blunder_s": self.longest_blunder,
+            "response_s": self.response,
+            "reference": self.reference,
+            "influences": factors,
+            **asdict(self.reading),
+        })  # fmt: skip
+        return described
+
+    def refuse_change(self, stored: Mapping[str, Any], state: Path) -> None:
+        def shown(value: Any, unit: str) -> str:
+            if value is None or value == []:
+                return "not given"
+            return f"{value:g} {unit}".strip() if isinstance(value, float) else str(value)[:60]
+
+        changes = []
+        for key, value in self.described().items():
+            suffix = next((each for each in ("_m_per_s", "_m", "_s") if key.endswith(each)), "")
+            flag, unit = _flag(key.removesuffix(suffix)), suffix[1:].replace("_per_", "/")
+            if value == (before := stored.get(key)):
+                continue
+            if key in ("noise", "influences"):
+                changes.append(f"{flag} differs")
+            else:
+                changes.append(f"{flag} was {shown(before, unit)} and is now {shown(value, unit)}")
+        if changes:
+            raise InputError(
+                f"{state} was made with other settings: {'; '.join(changes)}. "
+                "Use the earlier settings, or start anew with another state and output folder."
+            )
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def load_noise(noise: NoiseSource) -> Terms | Mapping[str, Terms] | None:
+    if noise is None:
+        return None
+    loaded = noise if isinstance(noise, Terms | Mapping) else read_noise_model(noise)
+    for model in loaded.values() if isinstance(loaded, Mapping) else [loaded]:
+        if not (
+            isinstance(model, Terms)
+            and all(isinstance(term, GaussMarkov | WhiteNoise) for term in model.terms)
+            and all(isinstance(value, float) for value in model._parameters().values())
+            and describe_noise(model)["white_sigma_m"] > 0
+        ):
+            raise InputError(
+                "A monitor's noise is WhiteNoise and any GaussMarkov terms, each parameter a positive number."
+            )
+    return loaded
