@@ -8,8 +8,7 @@ from typing import Annotated
 import typer
 
 from geokalman._version import __version__
-from geokalman.cli import batch, compare, convert, demo, forecast, noise, run, survey, track
-from geokalman.cli import convert, demo, monitor, noise, run, survey, track
+from geokalman.cli import batch, compare, convert, demo, forecast, monitor, noise, run, survey, track
 from geokalman.cli.shared import command
 
 app = typer.Typer(

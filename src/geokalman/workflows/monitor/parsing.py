@@ -82,8 +82,8 @@ class Parser:
                 return None
             parsed = self._parse(lines, block.name, options)
             self._check_layout(parsed, block.name)
-            self._count(parsed.log, lines[:old] if known else [], block.name, options)
             parsed = self._dated(parsed, lines, block.name, options)
+            self._count(parsed.log, lines[:old] if known else [], block.name, options)
         except NoRowsError:
             self.context += lines[len(known) :][-_TAIL_LINES:]
             self.context, self.held = _thinned(self.context, _MOST_LINES - _TAIL_LINES), []

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geokalman._typing import Booleans
-from geokalman.estimation.options import Adapt, Gate
+from geokalman.estimation.options import Gate
 from geokalman.estimation.stream import Stream
 from geokalman.formats.series import Quality
 from geokalman.workflows.inputs import worst_quality
@@ -18,7 +18,6 @@ from geokalman.workflows.monitor.learning import Learned, learn, progress
 from geokalman.workflows.monitor.settings import Settings
 
 _GATE = 4.0
-_ADAPT_RUNS = 30  # the white noise adapts so much more slowly than a step is followed
 _MOST_STEPS = 100
 _RECENT = 200  # epochs over which the share of rejected ones is followed
 
@@ -120,9 +119,9 @@ class Point:
 
     def _begin(self, first: Epochs, worst: int, context: Context) -> Booleans:
         self.learned, blunders = learn(first, context.channels, worst, context.settings)
-        run = self.learned.longest_blunder + 1
-        gate, adapt = Gate(_GATE, follow_after=run), Adapt("measurement", window=max(_ADAPT_RUNS * run, 100))
-        self.stream, self.waiting = Stream(self.learned.model(), gate=gate, adapt=adapt), None
+        # The noise does not adapt: frequent blunders would widen the gate until it let them in.
+        gate = Gate(_GATE, follow_after=self.learned.longest_blunder + 1)
+        self.stream, self.waiting = Stream(self.learned.model(), gate=gate), None
         if bounds := self._bounds(context):
             bounds.begin(first)
         return blunders
