@@ -1,5 +1,6 @@
 """`geokalman monitor`."""
 
+import logging
 import signal
 import threading
 from collections.abc import Iterator
@@ -35,6 +36,18 @@ def _stopped_by_signals() -> Iterator[threading.Event]:
         yield stop
     finally:
         restore()
+
+
+@contextmanager
+def _status_shown() -> Iterator[None]:
+    """A run that waits for input says on standard error when it is learning, and when it is watching."""
+    log, handler = logging.getLogger("geokalman.monitor"), logging.StreamHandler()
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
 
 
 def _print_alarm(record: dict[str, Any]) -> None:
@@ -101,13 +114,9 @@ def monitor(
     Goes on where the state left off, and appends to series.csv and alarms.jsonl. The exit status is 3 if an
     alarm is new or still stands.
     """
-    with _stopped_by_signals() as stop:
+    with _stopped_by_signals() as stop, _status_shown():
         from geokalman.workflows.monitor.running import run_monitor
 
-        if follow:
-            typer.echo(
-                f"Following {file}. {output / 'summary.json'} says how far the learning is. Ctrl-C stops."
-            )
         result = run_monitor(
             file,
             output=output,

@@ -49,6 +49,10 @@ class Output:
         self._points = list(self._watch.points.values())
         self._watched = [point for point in self._points if point.learned]
 
+    @property
+    def status(self) -> str:
+        return "alarm" if self._watch.standing else "learning" if self._learning() else "watching"
+
     def write(self, report: bool) -> None:
         folder = self._journal.folder
         if report and len(self._table.get("time", ())):
@@ -88,7 +92,6 @@ class Output:
     @cached_property
     def _summary(self) -> dict[str, Any]:
         watch, parser = self._watch, self._watch.parser
-        status = "alarm" if watch.standing else "learning" if self._learning() else "watching"
         site = watch.site.baseline and {
             **{key: watch.site.baseline[key] for key in ("cycles", "references", "moved_references")},
             "disputed_cycles": watch.site.disputed_cycles,
@@ -96,7 +99,7 @@ class Output:
         }
         return summary_of(
             "monitor",
-            status=status,
+            status=self.status,
             verdict=self.verdict(),
             input={
                 "files": [self._name],
@@ -249,6 +252,12 @@ class Output:
             warnings[_MOST_LISTED:] = [
                 f"There are {len(warnings) - _MOST_LISTED} more warnings about points."
             ]
+        if site.baseline is None and site.waiting and site.cycles_seen:
+            seen = set(site.waiting["target"]["values"])
+            if unseen := [name for name in self._settings.reference if name not in seen]:
+                warnings.append(
+                    f"No shot has gone to the reference {', '.join(unseen)} yet. Is the name right?"
+                )
         if site.unknown_targets:
             warnings.append(
                 f"Not in the first cycles, and so not watched: {', '.join(site.unknown_targets)}."

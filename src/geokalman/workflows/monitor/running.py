@@ -1,5 +1,6 @@
 """`run_monitor`: take up an input where the state left off."""
 
+import logging
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -17,6 +18,7 @@ from geokalman.workflows.monitor.output import Output
 from geokalman.workflows.monitor.settings import Settings, load_noise
 from geokalman.workflows.result import Result
 
+_log = logging.getLogger("geokalman.monitor")
 _REPORT_EVERY = 60.0  # seconds
 _MOST_RETURNED = 1000  # alarm records
 
@@ -114,7 +116,7 @@ class _Run:
 
     def to_the_end(self) -> Result:
         feed, watch = self._feed, self._journal.watch
-        drawn, stale, news = -_REPORT_EVERY, False, True
+        drawn, stale, news, told = -_REPORT_EVERY, False, True, ""
         while True:
             news |= self._catch_up()
             if self._stop.is_set() or (feed.ended if isinstance(feed, StandardInput) else not self._follow):
@@ -122,7 +124,10 @@ class _Run:
             stale |= news and self._report
             if (draw := stale and time.monotonic() - drawn >= _REPORT_EVERY) or news:
                 self._commit(None, [])
-                self._output().write(draw)
+                (output := self._output()).write(draw)
+                if output.status != told:
+                    told = output.status
+                    _log.info(output.verdict())
                 drawn, stale = (time.monotonic(), False) if draw else (drawn, stale)
             news = False
             if isinstance(feed, GrowingFile):
@@ -158,7 +163,9 @@ class _Run:
 
     def _output(self) -> Output:
         feed, remarks = self._feed, [*self._journal.notes, *self._feed.notes]
-        if feed.missing:
+        if self._stop.is_set():
+            remarks.append("Stopped on request. The next run goes on from here.")
+        elif feed.missing:
             remarks.append(f"{feed.name} is not there.")
         elif feed.half_line:
             remarks.append("The last line has no line end yet, and waits for it.")

@@ -51,6 +51,7 @@ class Settings:
             number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
             if value is not None and not (number and (value > 0 or (zero and value == 0))):
                 raise InputError(f"{_flag(name)} must be {'zero or ' * zero}positive, not {value!r}.")
+            object.__setattr__(self, name, None if value is None else float(value))
         check_choice("quality", self.quality, QUALITIES)
         if self.learn is not None and whole_number(self.learn, "--learn", FEWEST_EPOCHS) > _MOST_LEARNING:
             raise InputError(f"--learn can be at most {_MOST_LEARNING:,} epochs.")
