@@ -16,7 +16,6 @@ from geokalman.kernels.backward import backward
 from geokalman.kernels.epoch import COUNT, DIFFUSE, EXPONENT, MANTISSA, SQUARES
 from geokalman.kernels.fields import (
     Carry,
-    CommonTape,
     Inputs,
     Outputs,
     Stage,
@@ -28,7 +27,6 @@ from geokalman.kernels.fields import (
 )
 from geokalman.kernels.forward import forward
 from geokalman.kernels.layout import LANES, UNSIZED, Layout
-from geokalman.kernels.means import move_means
 from geokalman.kernels.screening import Rules
 from geokalman.kernels.staging import STAGED_EPOCHS
 from geokalman.kernels.startup import start_backward, start_forward
@@ -156,7 +154,7 @@ class Run:
         first: int = 0,
         sized: bool = False,
     ) -> None:
-        self.system, self.request, self.first = system, request, first
+        self.system, self.y, self.request, self.first = system, y, request, first
         self.series, self.epochs = y.shape[:2]
         self.carry, self.start = carried[:2] if carried else first_carry(system, self.series)
         self.unknowns = 0 if self.start is None else self.start.variances.shape[-2]
@@ -287,28 +285,28 @@ class Run:
             handed_over = self.whole and start < self.epochs
             start_backward(UNSIZED, table, job, *self.sizes, self.unknowns, *epochs, self.lag, handed_over)
 
+    def _forward(self, table: Integers, lanes: Integers, width: int, start: int, stop: int) -> None:
+        layout = self._layout(width, self.request.form)
+        forward(layout, table, lanes, *self.sizes, start, stop, self.request.rules)
+
+    def _backward(self, table: Integers, lanes: Integers, width: int, first: int, last: int) -> None:
+        assert self.lag is not None
+        arguments = (self._layout(width), table, lanes, *self.sizes, first)
+        resume = backward(*arguments, last, self.lag, None) if self.sized else last
+        if resume >= 0:
+            backward(*arguments, resume, self.lag, True)
+
     def _main(self, table: Integers, jobs: Integers, width: int, start: int) -> None:
         """Filter and smooth the epochs from `start` on, one job to a lane."""
         if start == self.epochs:
             return
         lanes = self._padded(jobs, width)
-        forward(
-            self._layout(width, self.request.form),
-            table,
-            lanes,
-            *self.sizes,
-            start,
-            self.epochs,
-            self.request.rules,
-        )
+        self._forward(table, lanes, width, start, self.epochs)
         if self.lag is not None:
             first = start - 1 if self.whole and start > self.first else start
-            arguments = (self._layout(width), table, lanes, *self.sizes, first)
-            resume = backward(*arguments, self.epochs - 1, self.lag, None) if self.sized else self.epochs - 1
-            if resume >= 0:
-                backward(*arguments, resume, self.lag, True)
+            self._backward(table, lanes, width, first, self.epochs - 1)
 
-    def _group(self, table: Integers, jobs: Integers, width: int) -> list[int]:
+    def _group(self, table: Integers, jobs: Integers, width: int) -> None:
         starts = self._start_up(table, jobs)
         for lane, start in enumerate(starts if self.lag is not None and not self.whole else ()):
             self._extend_start_up(table, jobs[lane, None], start)
@@ -320,7 +318,6 @@ class Run:
                 self._main(table, job, 1, start)
         for lane, start in enumerate(starts if self.lag is not None else ()):
             self._smooth_start_up(table, jobs[lane, None], start)
-        return starts
 
     def each_series(self) -> Totals:
         """Run every job in full."""
@@ -334,51 +331,6 @@ class Run:
 
         in_threads(work, self._groups(*np.divmod(np.arange(count), self.system.blocks), width), self.threads)
         return self._totals()
-
-    def with_common_covariances(self) -> Totals:
-        """Run the first series in full, and only the means of the others, which share its model and gaps."""
-        for block in range(self.system.blocks):
-            self._follow_first_series(block)
-        return self._totals()
-
-    def _follow_first_series(self, block: int) -> None:
-        leader = np.array([[0, block, 0]], dtype=np.int64)
-        table, tapes = self._prepare_thread(1, self.record)
-        if self.lag is None:  # the filter keeps no tape, so a second pass records one
-            tapes = [self._tape(1, self.record)]
-        before = [array[0, block].copy() for array in self.carry]
-        start = self._start_up(table, leader)[0]
-        collapsed = [array[0, block].copy() for array in self.carry] if self.start is not None else before
-        self._extend_start_up(table, leader, start)
-        self._main(table, leader, 1, start)
-        self._smooth_start_up(table, leader, start)
-        if self.lag is None:
-            for array, saved in zip(self.carry, collapsed, strict=True):
-                array[0, block] = saved
-            self._main(enter(table, tapes[0]), leader, 1, start)
-        common, (_, n, m) = CommonTape(tapes[0].records), self.sizes
-        width = LANES if self.sized else 1
-
-        def work(groups: Iterator[Integers]) -> None:
-            table, _space = self._prepare_thread(width, n + m)
-            enter(table, common)
-            for jobs in groups:
-                self._start_up(table, jobs)
-                for job in jobs[:, None] if self.lag is not None and not self.whole else ():
-                    self._extend_start_up(table, job, start)
-                if start < self.epochs:
-                    lanes = self._padded(jobs, width)
-                    move_means(
-                        self._layout(width), table, lanes, *self.sizes, start, self.epochs, self.lag or 0
-                    )
-                for job in jobs[:, None]:
-                    self._smooth_start_up(table, job, start)
-
-        for array in (self.carry.N, self.carry.smoothed):
-            array[1:, block] = array[0, block]
-        followers = np.arange(1, self.series)
-        in_threads(work, self._groups(followers, np.full_like(followers, block), width), self.threads)
-        self.carry.sums[1:, block, 0, MANTISSA:] = self.carry.sums[0, block, 0, MANTISSA:]
 
     def _totals(self) -> Totals:
         sums: Any = self.carry.sums[:, :, 0, :, 0]

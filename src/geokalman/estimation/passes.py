@@ -9,9 +9,11 @@ import numpy as np
 
 from geokalman._typing import Booleans, Floats
 from geokalman.errors import GeokalmanWarning, NumericalError
+from geokalman.estimation.common import CommonRun, share_covariances
 from geokalman.estimation.data import Data
 from geokalman.estimation.engine import Request, Run, in_threads, usable_cores
 from geokalman.estimation.estimate import Estimate
+from geokalman.estimation.segments import SegmentedRun, worth_segments
 from geokalman.kernels.fields import Outputs
 from geokalman.kernels.layout import LANES
 from geokalman.kernels.screening import FOLLOWED, FORCED, REJECTED
@@ -97,24 +99,6 @@ def as_outputs(arrays: dict[str, Any], system: System) -> Outputs:
     return Outputs(**{name: view(name, array) for name, array in arrays.items()})
 
 
-def _share_covariances(system: System, y: Floats) -> bool:
-    """Whether all series have one model and one pattern of gaps."""
-    matrices = (
-        system.transition,
-        system.process_noise,
-        system.design,
-        system.noise,
-        system.initial_covariance,
-    )
-    optional = (system.noise_scale, system.displacement)
-    if len(y) < LANES or any(
-        isinstance(array, np.ndarray) and len(array) > 1 for array in matrices + optional
-    ):
-        return False
-    gaps, rows = np.isnan(y[0]), max(1, 65536 // y[0].size)
-    return all((np.isnan(y[at : at + rows]) == gaps).all() for at in range(1, len(y), rows))
-
-
 def _backdate_movements(flags: Any, y: Floats, run: float) -> bool:
     """Mark the first epoch of each run of outliers that the filter came to follow. Return whether there is one."""
     found = False
@@ -131,9 +115,11 @@ def _run(
 ) -> tuple[Floats, Booleans]:
     """Fill the arrays. Return each series' log-likelihood, and whether it failed."""
     outputs = as_outputs(arrays, system)
+    segmented = outputs.jump_score is None and worth_segments(system, y, request)
+    kind = CommonRun if common else SegmentedRun if segmented else Run
     for repeat in range(_MOST_REPEATS + 1):
-        run = Run(system, y, outputs, request)
-        totals = run.with_common_covariances() if common else run.each_series()
+        run = kind(system, y, outputs, request)
+        totals = run.each_series()
         # The smoother has hindsight: a movement began with the first of its outliers, not with the last.
         if request.rules is None or not run.whole or repeat == _MOST_REPEATS:
             break
@@ -162,7 +148,7 @@ def run_pass(
     size = LANES * max(1, _EPOCHS_IN_A_PART // (LANES * sampling.epochs * sampling.channels))
     if len(y) <= size or not model._is_bulky(sampling):
         system = model._system(sampling)
-        common = request.rules is None and not wanted.scores and _share_covariances(system, y)
+        common = request.rules is None and not wanted.scores and share_covariances(system, y)
         arrays = allocate(system, y.shape, request, wanted, common, make)
         log_likelihood, failed = _run(system, y, arrays, request, common)
     else:

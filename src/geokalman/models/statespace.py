@@ -175,9 +175,8 @@ class StateSpace(Model):
 
     def _system(self, sampling: Sampling) -> System:
         self._check_against(sampling)
-        plain = sampling.controls is sampling.relative_std is sampling.rows is None and not len(
-            sampling.steps
-        )
+        extras = (sampling.controls, sampling.relative_std, sampling.rows)
+        plain = all(extra is None for extra in extras) and not len(sampling.steps)
         return self._plain_system if plain and self.noise_coupling is None else self._build(sampling)
 
     @cached_property

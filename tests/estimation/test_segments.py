@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+
+import geokalman as gk
+from geokalman.estimation import passes, segments
+from tests.reference.kalman import random_matrices, with_gaps
+
+EPOCHS = 9003
+
+
+@pytest.mark.parametrize("call", [gk.filter, gk.smooth])
+@pytest.mark.parametrize(("prior", "outage"), [(True, False), (False, False), (True, True)])
+def test_stretches_in_lanes_change_nothing_and_give_way_at_an_outage(call, prior, outage, monkeypatch):
+    rng = np.random.default_rng(0)
+    matrices = random_matrices(rng, 3, 2, prior=prior)
+    matrices["transition"] = matrices["transition"] / np.abs(np.linalg.eigvals(matrices["transition"])).max()
+    model, y = gk.StateSpace(**matrices), with_gaps(rng, (EPOCHS, 2), 0.02)
+    if outage:
+        y[3000:6000] = np.nan  # across a seam, and nothing is forgotten in it
+    outcomes, attempt = [], segments.SegmentedRun._in_segments
+    monkeypatch.setattr(
+        segments.SegmentedRun, "_in_segments", lambda run: outcomes.append(attempt(run)) or outcomes[-1]
+    )
+    estimate = call(model, y, covariance=True)
+    assert outcomes == [not outage]
+    monkeypatch.setattr(passes, "worth_segments", lambda *_: False)
+    expected = call(model, y, covariance=True)
+    for name in (
+        "state",
+        "std",
+        "covariance",
+        "innovation",
+        "innovation_std",
+        "log_likelihood",
+        "_chi_square",
+    ):
+        np.testing.assert_allclose(getattr(estimate, name), getattr(expected, name), rtol=1e-11, atol=1e-12)
