@@ -27,4 +27,9 @@ if __name__ == "__main__":
             verdict, table = result.summary["verdict"], result.table
             inside = np.abs(table["up_m"] - true[:, -1]) < 1.96 * table["up_std_m"]
             figures.append((verdict["moved"], "ruled out" in verdict["text"], inside.mean()))
-        print(f"| {name} | {records} | " + " | ".join(f"{100 * mean:.1f} %" for mean in np.mean(figures, axis=0)) + " |", flush=True)
+        print(
+            f"| {name} | {records} | "
+            + " | ".join(f"{100 * mean:.1f} %" for mean in np.mean(figures, axis=0))
+            + " |",
+            flush=True,
+        )

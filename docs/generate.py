@@ -10,7 +10,17 @@ import geokalman as gk
 from geokalman.cli.main import app
 
 DOCS = Path(__file__).parent
-SHARED_OPTIONS = ("columns", "target", "unit", "date-order", "timezone", "date", "format", "angle-unit", "year")
+SHARED_OPTIONS = (
+    "columns",
+    "target",
+    "unit",
+    "date-order",
+    "timezone",
+    "date",
+    "format",
+    "angle-unit",
+    "year",
+)
 
 
 def commands():
@@ -50,13 +60,21 @@ def reference():
         "",
         "## Commands",
         "",
-        "Durations and lengths carry units (`6d`, `5mm`). Every command takes `--settings FILE.toml`, and those that",
-        "read files take the [reading options](formats.md#options). The exit status is 0 when done, 1 on a failure, 2 on",
-        "wrong usage and 3 when done with an alarm. Each command is one call in Python: `run`, `run_demo`, `run_noise` and",
-        "so on, and `read` or `read_shots` for `convert`.",
+        "Durations and lengths carry units (`6d`, `5mm`). Every command takes `--settings FILE.toml`, and those",
+        "that read files take the [reading options](formats.md#options). The exit status is 0 when done, 1 on a",
+        "failure, 2 on wrong usage and 3 when done with an alarm. Each command is one call in Python: `run`,",
+        "`run_demo`, `run_noise` and so on, and `read` or `read_shots` for `convert`.",
     ]
     for name, command in commands().items():
-        lines += ["", f"### geokalman {name}", "", inspect.cleandoc(command.help), "", "| Option | Meaning |", "|---|---|"]
+        lines += [
+            "",
+            f"### geokalman {name}",
+            "",
+            inspect.cleandoc(command.help),
+            "",
+            "| Option | Meaning |",
+            "|---|---|",
+        ]
         for option in command.params:
             flags = [flag for flag in (*option.opts, *option.secondary_opts) if flag.startswith("-")]
             if not any(flag[2:] in (*SHARED_OPTIONS, "settings") for flag in flags):

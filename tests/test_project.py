@@ -14,17 +14,30 @@ from docs.generate import reference
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ("kernels", "models", "estimation", "imprecision", "adjustment", "formats", "survey", "report", "workflows", "cli")
+LAYERS = (
+    "kernels",
+    "models",
+    "estimation",
+    "imprecision",
+    "adjustment",
+    "formats",
+    "survey",
+    "report",
+    "workflows",
+    "cli",
+)
 
 
 def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path):
     (tmp_path / "example.py").write_text("\n".join(examples(page)), encoding="utf-8")
-    done = subprocess.run([sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True, check=False)
+    done = subprocess.run(
+        [sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True, check=False
+    )
     assert done.returncode == 0, done.stderr
 
 
@@ -33,12 +46,18 @@ def test_links_lead_somewhere():
         for path, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text(encoding="utf-8")):
             target = page.parent / path if path else page
             assert target.exists(), f"{page.name}: {path}"
-            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE) if anchor else ()
-            assert not anchor or anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings], f"{page.name}: {path}#{anchor}"
+            headings = (
+                re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE) if anchor else ()
+            )
+            assert not anchor or anchor in [
+                re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings
+            ], f"{page.name}: {path}#{anchor}"
 
 
 def test_the_reference_is_current():
-    assert (ROOT / "docs" / "reference.md").read_text(encoding="utf-8") == reference(), "Run python -m docs.generate."
+    assert (ROOT / "docs" / "reference.md").read_text(encoding="utf-8") == reference(), (
+        "Run python -m docs.generate."
+    )
 
 
 def test_imports_point_one_way():
@@ -46,7 +65,10 @@ def test_imports_point_one_way():
     for rank, layer in enumerate(LAYERS):
         for path in (ROOT / "src" / "geokalman" / layer).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.module.partition(".")[2].split(".")[0] in LAYERS[rank + 1 :]:
+                if (
+                    isinstance(node, ast.ImportFrom)
+                    and node.module.partition(".")[2].split(".")[0] in LAYERS[rank + 1 :]
+                ):
                     wrong.append(f"{layer}/{path.name} imports {node.module}")
     assert not wrong
 
@@ -61,7 +83,14 @@ def test_the_wheel_has_every_file_and_runs_outside_the_checkout(tmp_path):
         return {path.relative_to(folder) for path in folder.rglob("*.*") if "__pycache__" not in path.parts}
 
     assert files(tmp_path / "site" / "geokalman") == files(ROOT / "src" / "geokalman")
-    command = [sys.executable, "-c", "import geokalman.cli.main as program; print(program.__file__); program.main()", "--version"]
-    said = subprocess.check_output(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")}, text=True)
+    command = [
+        sys.executable,
+        "-c",
+        "import geokalman.cli.main as program; print(program.__file__); program.main()",
+        "--version",
+    ]
+    said = subprocess.check_output(
+        command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")}, text=True
+    )
     assert said.startswith(str(tmp_path / "site"))
     assert "geokalman 0." in said

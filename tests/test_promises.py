@@ -19,7 +19,10 @@ def surface():
 
     def listed(function):
         """A keyword's place does not matter; that of any other argument does."""
-        return [str(p) if p.kind in (p.KEYWORD_ONLY, p.VAR_KEYWORD) else f"{i}: {p}" for i, p in enumerate(arguments(function))]
+        return [
+            str(p) if p.kind in (p.KEYWORD_ONLY, p.VAR_KEYWORD) else f"{i}: {p}"
+            for i, p in enumerate(arguments(function))
+        ]
 
     found = {}
     for name in gk.__all__:
@@ -27,8 +30,12 @@ def surface():
         found[name] = listed(value) if not inspect.isclass(value) or is_made_by_users(value) else []
         if inspect.isclass(value):
             found |= {f"{name}.{key}": listed(method) for key, method in members(value).items()}
-            fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
-            found[name] += [f".{key}" for key in dict.fromkeys([*fields, *vars(value)]) if not key.startswith("_")]
+            fields = (
+                [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+            )
+            found[name] += [
+                f".{key}" for key in dict.fromkeys([*fields, *vars(value)]) if not key.startswith("_")
+            ]
     for name, command in commands().items():
         found[f"geokalman {name}"] = [
             f"{flag} {choice}".strip()

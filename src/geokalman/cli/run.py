@@ -41,7 +41,7 @@ Skip: TypeAlias = Annotated[
 LongestBlunder: TypeAlias = Annotated[
     float | None,
     duration_option(
-        help="An abrupt excursion that is over within this time is a blunder. Default: 60s or 3 epochs; 10d if daily."
+        help="An abrupt excursion that is over within this time is a blunder. Default: 60s or 2 epochs; 10d if daily."
     ),
 ]
 Influences: TypeAlias = Annotated[

@@ -12,6 +12,7 @@ import matplotlib
 import numpy as np
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from geokalman._typing import Floats
 from geokalman._units import Z95
@@ -156,6 +157,13 @@ def draw_panel(axes: Any, panel: Panel) -> None:
         )
     axes.set_ylabel(panel.label)
     axes.margins(x=0.01)
+
+
+def label_logarithmic(axis: Any, multiples: Sequence[int]) -> None:
+    """Plain numbers, since the style reads no formulas."""
+    axis.set_major_locator(LogLocator(subs=multiples))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
 
 
 def label_time(axes: Any, dated: bool, most_ticks: int = 10) -> None:

@@ -231,6 +231,9 @@ def _plot(source: str, axes: list[_AxisNoise]) -> bytes:
             right.semilogx(axis.lags[shown], axis.correlation[shown], ".", color=plots.TRUTH, markersize=3)
             right.semilogx(axis.lags[shown], axis.fitted_correlation(axis.lags[shown]), color=plots.ESTIMATE)
             right.set_ylabel("Autocorrelation")
+            plots.label_logarithmic(left.yaxis, (1, 2, 5))
+        for panel in grid[-1]:
+            plots.label_logarithmic(panel.xaxis, (1,))
         grid[-1, 0].set_xlabel("Length of a block (s)")
         grid[-1, 1].set_xlabel("Lag (s)")
         plots.shared_legend(figure)

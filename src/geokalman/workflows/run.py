@@ -28,7 +28,7 @@ from geokalman.workflows.responses import load_forces
 from geokalman.workflows.result import Result
 from geokalman.workflows.run_output import RunOutput
 
-_BLUNDER_SECONDS, _BLUNDER_EPOCHS, _BLUNDER_SHARE = 60.0, 3, 0.1
+_BLUNDER_SECONDS, _BLUNDER_EPOCHS, _BLUNDER_SHARE = 60.0, 2, 0.1
 
 
 def run(
@@ -58,7 +58,7 @@ def run(
             and "equal" neither.
         skip: seconds to leave out at the start.
         longest_blunder: an abrupt excursion that is over within so many seconds is a blunder. By default
-            60 s or 3 epochs, whichever is longer, but no more than a tenth of the record; 10 days if daily.
+            60 s or 2 epochs, whichever is longer, but no more than a tenth of the record; 10 days if daily.
         influences: a TOML file of bounds on systematic errors. A movement must then exceed their radius too.
         threads: at most so many; all cores by default.
         **reading: the options of `read`.

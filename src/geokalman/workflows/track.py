@@ -46,7 +46,7 @@ def run_track(
         angle_std, distance_std: of one reading, in radians and metres. By default they are fitted.
         coordinate_std: for "linear", one standard deviation for all coordinates. By default their covariance
             follows from the readings, or it is 10 mm if `q` is given.
-        q: use the Ljubljana paper's process noise, Q = q I in each epoch, instead of a fitted one.
+        q: use Bogatin and Kogoj's process noise, Q = q I in each epoch, instead of a fitted one.
         influences: a TOML file of bounds on systematic errors. A movement must then exceed their radius too.
         **reading: the options of `read_shots`.
     """

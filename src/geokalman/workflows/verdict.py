@@ -17,6 +17,8 @@ MOTION_NAMES = {
     "kinematic": "changing velocity",
 }
 _CLOSE = 4.0  # criteria this near each other do not tell two models apart
+_SUSPICIOUS_NOISE = 12.0
+_QUARTILE_OF_CHANGES = 0.45  # of white noise with the standard deviation 1
 _STEPS_NAMED = 3
 _BURST = 3  # rejected epochs in a row
 
@@ -92,7 +94,7 @@ def _headline(points: list[Point]) -> str:
         parts.append(
             f"{axis.name} {with_band(axis.change[-1], axis.change_std[-1])}"
             + (f" with a radius of {format_radius(axis.bounds.change.radius[-1])}" if axis.bounds else "")
-            + (f" (at most {format_length(abs(axis.change[k]))} on the way)" if passing else "")
+            + (f" (up to {format_length(abs(axis.change[k]))} on the way)" if passing else "")
         )
     return f"The point moved: {', '.join(parts)}."
 
@@ -202,6 +204,13 @@ def _axis_warnings(point: Point, axis: Axis, automatic: bool) -> list[str]:
             f"the longest has {last - first + 1} epochs from "
             f"{iso_time(point.time[first])}, up to {format_length(np.nanmax(residuals[first : last + 1]))} off. "
             "If such excursions can be real, lower --longest-blunder."
+        )
+    changes = np.abs(np.diff(axis.observed[~axis.rejected & ~np.isnan(axis.observed)]))
+    scatter = float(np.percentile(changes[changes > 0], 25)) / _QUARTILE_OF_CHANGES  # many may be jumps
+    if not axis.moved and axis.noise_std > _SUSPICIOUS_NOISE * scatter:
+        found.append(
+            f"what counts as noise here, {format_length(axis.noise_std)}, is far above the scatter between "
+            f"neighbouring epochs, {format_length(scatter)}. If the point can swing so, it is movement: give --noise."
         )
     if axis.rejected[-1]:
         found.append(
