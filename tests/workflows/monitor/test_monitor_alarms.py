@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import geokalman as gk
 from geokalman.workflows.monitor.learning import Learned
@@ -50,6 +51,15 @@ def test_a_step_raises_one_alarm_and_its_return_clears_it(tmp_path):
         ("00:01:40", "north"),
         ("00:08:20", "north"),
     ]
+
+
+def test_a_step_is_told_from_slow_noise_that_would_hide_a_creep_of_its_size(tmp_path):
+    slow = lfilter([0.003 * np.sqrt(1 - 0.97**2)], [1, -0.97], positions(900, 5) / 0.002, axis=0)
+    text = table(slow + positions(900, east=lambda k: 0.04 * (k >= 600)))
+    noise = gk.GaussMarkov(0.003, 0.03) + gk.GaussMarkov(0.01, 1e-4) + gk.WhiteNoise(0.002)
+    result = watch(tmp_path, text, noise=noise, max_displacement=0.02)
+    assert result.summary["points"][0]["latest"]["axes"]["east"]["significant_m"] > 0.05
+    assert alarms(tmp_path) == [("displacement", "raised", 630)]
 
 
 def test_a_point_that_stays_at_the_limit_does_not_flap(tmp_path):
