@@ -195,7 +195,7 @@ class RunOutput:
                 self._label(point, axis),
                 verdict.with_band(axis.change[-1], axis.change_std[-1])
                 if axis.motion != "still" or axis.moved or axis.undecided
-                else "none",
+                else "none found",
                 *([format_radius(axis.bounds.change.radius[-1])] if axis.bounds else []),
                 format_length(axis.noise_std),
                 f"{axis.rejected.sum():,}",
