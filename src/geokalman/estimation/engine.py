@@ -13,6 +13,7 @@ import numpy as np
 from geokalman._typing import Booleans, Floats, Integers
 from geokalman.estimation.prior import first_carry
 from geokalman.kernels.backward import backward
+from geokalman.kernels.compiling import entry_point
 from geokalman.kernels.epoch import COUNT, DIFFUSE, EXPONENT, MANTISSA, SQUARES
 from geokalman.kernels.fields import (
     Carry,
@@ -196,7 +197,8 @@ class Run:
         """The kernel calls of a filter without start-up, for a caller that repeats them on new observations."""
         ending = (*self.sizes, self.first, self.epochs, self.request.rules)
         jobs = self._groups(*np.divmod(np.arange(self.settled.size), self.system.blocks), 1)
-        return [(forward, (self._layout(1), self.table, job, *ending)) for job in jobs]
+        calls = [(self._layout(1), self.table, job, *ending) for job in jobs]
+        return [(entry_point(forward, arguments), arguments) for arguments in calls]
 
     def _layout(self, width: int, form: str = "joseph") -> Layout:
         if not self.sized:

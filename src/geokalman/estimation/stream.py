@@ -31,7 +31,7 @@ from geokalman.models.statespace import StateSpace
 from geokalman.models.sums import Terms
 from geokalman.models.system import Model
 
-_WARM_UP = 30  # single updates before it pays to compile the model's size
+_WARM_UP = 8  # single updates before it pays to compile the model's size
 _MOST_INTERVALS = 16
 _SECOND = np.timedelta64(1, "s")
 

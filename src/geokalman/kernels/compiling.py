@@ -36,6 +36,11 @@ def kernel(function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
+def entry_point(function: Any, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+    """A kernel's machine code for such arguments, which skips the look-up of their types in each call."""
+    return cast(Callable[..., Any], function.compile(tuple(map(numba.typeof, arguments))))
+
+
 def inlined(function: Function) -> Function:
     """Paste a function into the kernels that call it."""
     return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
