@@ -3,6 +3,7 @@
 import inspect
 import re
 from pathlib import Path
+from typing import Literal, get_args, get_origin
 
 import typer
 
@@ -27,6 +28,13 @@ def commands():
     return typer.main.get_command(app).commands
 
 
+def choices_of(command, option):
+    """The words that an option takes, if it lists them."""
+    function = next(each.callback for each in app.registered_commands if each.name == command)
+    kind = function.__annotations__[option.name].__origin__
+    return next((get_args(each) for each in (kind, *get_args(kind)) if get_origin(each) is Literal), ())
+
+
 def arguments(function):
     """Each parameter as it is written in a signature, without its type."""
     listed = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
@@ -37,7 +45,11 @@ def members(kind):
     """The public methods of a class, with those that it inherits from the package."""
     own = [base for base in kind.__mro__ if base.__module__.startswith("geokalman")]
     names = sorted({name for base in own for name in vars(base) if not name.startswith("_")})
-    return {name: getattr(kind, name) for name in names if inspect.isroutine(getattr(kind, name, None))}
+    return {
+        name: getattr(kind, name)
+        for name in names
+        if inspect.isroutine(found := getattr(kind, name, None)) and callable(found)
+    }
 
 
 def is_made_by_users(kind):
@@ -78,7 +90,7 @@ def reference():
         for option in command.params:
             flags = [flag for flag in (*option.opts, *option.secondary_opts) if flag.startswith("-")]
             if not any(flag[2:] in (*SHARED_OPTIONS, "settings") for flag in flags):
-                choices = "" if option.metavar else ", ".join(getattr(option.type, "choices", ()))
+                choices = "" if option.metavar else ", ".join(choices_of(name, option))
                 shown = " ".join([", ".join(flags), option.metavar or ""]).strip()
                 default = isinstance(option.default, str | Path) and f"Default: `{option.default}`."
                 text = " ".join(filter(None, (option.help, choices and f"One of {choices}.", default)))

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import geokalman as gk
-from docs.generate import arguments, commands, is_made_by_users, members
+from docs.generate import arguments, choices_of, commands, is_made_by_users, members
 from tests.workflows.test_run import noise, series_of
 
 STORED = Path(__file__).parent / "stored"
@@ -42,7 +42,7 @@ def surface():
             for option in command.params
             for flag in (*option.opts, *option.secondary_opts)
             if flag.startswith("-")
-            for choice in ("", *getattr(option.type, "choices", ()))
+            for choice in ("", *choices_of(name, option))
         ]
     return found
 
