@@ -152,6 +152,9 @@ def test_a_forced_motion_that_hides_a_movement_is_warned_of():
     assert result.summary["model"]["up"]["motion"] == "still"
     assert any("may hide a movement" in warning for warning in result.summary["warnings"])
     assert result.summary["verdict"]["text"] != "No movement detected."
+    assert "cannot be ruled out" in str(
+        gk.run(series_of(np.linspace(0, 0.1, 2000) + noise(2000, 2)), motion="still")
+    )
 
 
 def test_a_files_sigmas_are_relative_weights_and_its_correlations_are_used_on_request():

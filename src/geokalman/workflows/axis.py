@@ -223,5 +223,7 @@ def _conclude(
         smallest_step=findings.smallest,
         smallest_drift=_DRIFT_SHOWS * velocity[1] * float(seconds[-1] - seconds[0]),
         velocity=velocity,
-        rival_change=spread.largest_change,
+        rival_change=spread.largest_change
+        if automatic
+        else float(np.ptp(smooth_from_zero(best.model, data).state[:, 1])),
     )

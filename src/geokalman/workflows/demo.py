@@ -12,7 +12,8 @@ from geokalman.workflows.axis import AxisSettings
 from geokalman.workflows.inputs import select
 from geokalman.workflows.point import analyse_point
 from geokalman.workflows.result import Result
-from geokalman.workflows.run_output import RunOutput
+from geokalman.workflows.run_output import result_of
+from geokalman.workflows.run_view import RunView
 
 _RATE, _MINUTES = 5, 70
 _RISE, _EVERY = 0.0032, 120  # metres and seconds
@@ -53,6 +54,6 @@ def run_demo(*, seed: int = 0) -> Result:
         f"{format_length(errors[1])} as estimated; the truth is inside the band {100 * inside:.0f} % of the time.",
     )
     settings = {"motion": "auto", "noise": None, "seed": seed}
-    return RunOutput(
-        [point], [], settings, "demo", dict(zip(POSITION, truth.T, strict=True)), remarks
-    ).result()
+    return result_of(
+        RunView([point], [], settings, "demo", dict(zip(POSITION, truth.T, strict=True)), remarks)
+    )

@@ -26,7 +26,8 @@ from geokalman.workflows.inputs import (
 from geokalman.workflows.point import analyse_point, refuse_if_empty
 from geokalman.workflows.responses import load_forces
 from geokalman.workflows.result import Result
-from geokalman.workflows.run_output import RunOutput
+from geokalman.workflows.run_output import result_of
+from geokalman.workflows.run_view import RunView
 
 _BLUNDER_SECONDS, _BLUNDER_EPOCHS, _BLUNDER_SHARE = 60.0, 2, 0.1
 
@@ -91,7 +92,7 @@ def run(
         "influences": influences,
         **reading,
     }
-    return RunOutput(points, files, settings, budget=budget).result()
+    return result_of(RunView(points, files, settings, budget=budget))
 
 
 def default_longest_blunder(selection: Selection, motion: str = "auto") -> float:

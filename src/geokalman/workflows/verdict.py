@@ -242,3 +242,9 @@ def _axis_warnings(point: Point, axis: Axis, automatic: bool) -> list[str]:
     if not axis.converged:
         found.append("the fit did not settle on one maximum, so the band is approximate.")
     return found
+
+
+def failing_share(axis: Axis) -> float:
+    """Of the epochs, in their innovation test at 5 %."""
+    p_values = axis.tests.epoch_p_value
+    return float(np.mean(p_values[~np.isnan(p_values)] < 0.05))
