@@ -210,3 +210,12 @@ def test_a_series_that_fails_is_reported_and_spoils_no_other(epochs):
     assert batch.failed.tolist() == [series == 4 for series in range(9)]
     assert np.isnan(batch.state[4]).all()
     np.testing.assert_allclose(batch.state[5], gk.smooth(gk.RandomWalk(1) + gk.WhiteNoise(1), y[5]).state)
+
+
+def test_times_in_a_table_are_not_taken_for_observations_or_passed_over():
+    stamps = np.datetime64("2024-01-01", "ms") + np.arange(25) * 30_000
+    for table in (pd.DataFrame({"t": stamps, "y": Y}), pl.DataFrame({"t": stamps, "y": Y})):
+        with pytest.raises(gk.GeokalmanError, match="belong in t"):
+            gk.smooth(MODEL, table)
+    with pytest.warns(gk.GeokalmanWarning, match="t=y.index"):
+        gk.smooth(sum(MODEL.terms), pd.Series(Y, index=stamps))

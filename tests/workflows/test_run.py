@@ -223,3 +223,30 @@ def test_the_folder_is_whole_and_names_stay_text(tmp_path):
         result.save(tmp_path)
     result.save(tmp_path, report=False, parquet=True)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["series.parquet", "summary.json"]
+
+
+def test_a_daily_cycle_is_movement_and_not_noise():
+    true = 0.02 * np.sin(2 * np.pi * np.arange(960) / 24)
+    y = true + noise(960, 7, model=gk.GaussMarkov(0.004, 0.3) + gk.WhiteNoise(0.002))
+    result = gk.run(series_of(y, dt=3600))
+    assert result.summary["verdict"]["moved"]
+    assert "a cycle of 24 h" in str(result)
+    assert np.mean(np.abs(result.table["up_m"] - true) < 1.96 * result.table["up_std_m"]) > 0.9
+
+
+@pytest.mark.parametrize("size", [0, 0.03])
+def test_a_jump_during_an_outage_is_a_step(size):
+    k = np.arange(9000)
+    y = size * (k > 4000) + noise(9000, 8, model=gk.GaussMarkov(0.004, 0.005) + gk.WhiteNoise(0.002))
+    result = gk.run(series_of(y).select((k < 3000) | (k >= 5500)))
+    assert result.summary["model"]["up"]["motion"] == "still"
+    assert [step["size_m"] for step in result.summary["steps"]] == pytest.approx(
+        [size] * bool(size), abs=0.01
+    )
+    assert ("in the outage" in str(result)) == bool(size)
+
+
+def test_a_monitors_history_is_not_overwritten(tmp_path):
+    (tmp_path / "summary.json").write_text('{"command": "monitor"}')
+    with pytest.raises(gk.GeokalmanError, match="geokalman monitor"):
+        gk.run(series_of(noise(300, 6))).save(tmp_path, report=False)

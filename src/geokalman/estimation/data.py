@@ -1,5 +1,6 @@
 """The boundary: observations, times and inputs are checked and normalised here, once."""
 
+import warnings
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime
 from typing import Any
@@ -7,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from geokalman._typing import Floats
-from geokalman.errors import InputError
+from geokalman.errors import GeokalmanWarning, InputError
 from geokalman.models.checks import as_finite, as_floats, position
+from geokalman.models.sums import Terms
 from geokalman.models.system import Model, Sampling
 
 _SHAPES = "(epochs,), (epochs, channels) or (series, epochs, channels)"
@@ -43,6 +45,22 @@ def check_model(model: Any) -> None:
         raise InputError(
             f"The model must be a StateSpace, an Arima or a sum of terms such as RandomWalk() + WhiteNoise(), not "
             f"{type(model).__name__}. Of a fit, pass its .model."
+        )
+
+
+def warn_of_unused_index(model: Any, y: Any, t: Any, dt: Any) -> None:
+    """Terms depend on the times, and those of a pandas index are not taken."""
+    index = getattr(y, "index", None)
+    if (
+        t is None
+        and dt is None
+        and isinstance(model, Terms)
+        and getattr(getattr(index, "dtype", None), "kind", "") in ("M", "m")
+    ):
+        warnings.warn(
+            "The index of y holds times, but epochs count as 1 s apart. Pass t=y.index.",
+            GeokalmanWarning,
+            stacklevel=4,
         )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from geokalman.estimation.data import check_model, prepare
+from geokalman.estimation.data import check_model, prepare, warn_of_unused_index
 from geokalman.estimation.engine import Request
 from geokalman.estimation.estimate import Estimate
 from geokalman.estimation.options import Adapt, Gate, as_rules, check_form
@@ -91,6 +91,7 @@ def _estimate(
     model: Model, y: Any, along: tuple[Any, ...], request: Request, covariance: bool, out: Any
 ) -> Estimate:
     check_model(model)
+    warn_of_unused_index(model, y, *along[:2])
     wanted = Wanted(covariance=bool(covariance))
     if estimate := estimate_in_parts(model, Given(y, *along), request, wanted, out):
         return estimate

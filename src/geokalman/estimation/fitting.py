@@ -14,7 +14,7 @@ from geokalman._typing import Booleans, Floats, Integers
 from geokalman.errors import GeokalmanWarning, InputError, NumericalError
 from geokalman.estimation.block_means import BlockMeans
 from geokalman.estimation.coefficients import coefficient_keys, estimate_coefficients, refuse_confounded
-from geokalman.estimation.data import Data, check_model, prepare
+from geokalman.estimation.data import Data, check_model, prepare, warn_of_unused_index
 from geokalman.estimation.engine import in_threads, usable_cores
 from geokalman.estimation.optimise import Objective, maximise
 from geokalman.estimation.parts import Given
@@ -98,6 +98,7 @@ def fit(
     reported, and gets NaN.
     """
     check_model(model)
+    warn_of_unused_index(model, y, t, dt)
     if method not in METHODS:
         raise InputError(f"Unknown method {method!r}. The methods are {', '.join(map(repr, METHODS))}.")
     if not isinstance(model, Fittable):

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from geokalman._typing import Floats
 from geokalman.errors import InputError
 from geokalman.estimation.arima.fitting import without_outliers
-from geokalman.estimation.data import Data, as_datetimes, check_model, prepare, sample
+from geokalman.estimation.data import Data, as_datetimes, check_model, prepare, sample, warn_of_unused_index
 from geokalman.estimation.engine import Request
 from geokalman.estimation.options import Gate, as_rules
 from geokalman.estimation.passes import Passed, Wanted, run_pass
@@ -50,6 +50,7 @@ def forecast(
     `StateSpace` that varies in time, must cover the past and the future. The rest is as in `filter`.
     """
     check_model(model)
+    warn_of_unused_index(model, y, t, dt)
     steps = whole_number(steps, "steps", 1)
     past = prepare(y)
     series, epochs, channels = past.y.shape

@@ -7,6 +7,7 @@ and of an error in that one observation. The most significant is taken into the 
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ BEYOND_ANY_NOISE = 15.0
 _LASTING = 3.5
 _GAUSSIAN_KURTOSIS = 3.05
 _FEW = 3
+_PLACES_AT_OUTAGES = 10
 _OUTAGE = 20  # usual intervals
 _MOST_STEPS = 40
 _MOST_PASSES = 120
@@ -77,6 +79,20 @@ class Track:
             else None
         )
         return Data(self.y[None, :, None], replace(self.sampling, jumps=jumps), 1)
+
+    @cached_property
+    def outages(self) -> list[int]:
+        """The first epoch after each of the few longest outages."""
+        present = np.flatnonzero(~np.isnan(self.y))
+        intervals = np.diff(self.sampling.seconds[0, present])[_EDGE:-_EDGE]
+        if not len(intervals):
+            return []
+        long = np.flatnonzero(intervals > max(_OUTAGE * np.median(intervals), 0.02 * intervals.sum()))
+        return [int(present[k + _EDGE + 1]) for k in long[np.argsort(-intervals[long])][:_FEW]]
+
+    def places_like(self, epoch: int) -> int:
+        """Among how many places a step at this epoch was sought: outages are few."""
+        return _PLACES_AT_OUTAGES if epoch in self.outages else len(self.y)
 
     def without(self, epochs: Any) -> "Track":
         y = self.y.copy()
@@ -173,16 +189,17 @@ def _heavy_tailed(scores: _Scores) -> bool:
     return bool(small > _FEW or np.mean(squares**2) > limit * np.mean(squares) ** 2)
 
 
-def _weakest_step(model: Terms, scores: _Scores, critical: float, strict: bool) -> int | None:
+def _weakest_step(model: Terms, scores: _Scores, strict: bool) -> int | None:
     """The least significant of the steps that fail their tests."""
     edges, failing = [0, *sorted(scores.track.steps), len(scores.jumps)], {}
     for start, epoch, stop in zip(edges, edges[1:], edges[2:], strict=False):
         size, std = scores.size(epoch)
+        critical = critical_value(scores.track.places_like(epoch))
         holds = abs(size) > (BEYOND_ANY_NOISE if strict else critical) * std
         if not holds and abs(size) > critical * std and not _wanders(model):
             shift, noise = _lasting(model, scores, start, epoch, stop)
             holds = np.sign(size) * (size + shift) > _LASTING * noise
-        if not holds:
+        if not holds or (_wanders(model) and epoch in scores.track.outages):
             failing[epoch] = abs(size) / std if std else 0.0
     return min(failing, key=failing.__getitem__, default=None)
 
@@ -232,7 +249,7 @@ def search(
     while True:
         if (excursion := _excursion(scores, longest_blunder)) is not None:
             dropped, track = set(excursion), track.without(slice(*excursion))
-        elif (weakest := _weakest_step(model, scores, critical, strict)) is not None:
+        elif (weakest := _weakest_step(model, scores, strict)) is not None:
             dropped = {weakest}
         else:
             break

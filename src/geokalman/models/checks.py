@@ -16,7 +16,14 @@ def as_floats(value: Any, name: str) -> Floats:
         if isinstance(value, np.ma.MaskedArray):
             return as_floats(np.where(np.ma.getmaskarray(value), np.nan, as_floats(value.data, name)), name)
         array = np.asarray(value)
-        if array.dtype == object and type(value).__module__.startswith("pandas"):
+        kinds = (
+            getattr(value, "dtypes", ()) if array.ndim == 2 else ()
+        )  # a table's, whose times would turn into numbers
+        if any(str(kind).lower().startswith(("date", "time", "duration")) for kind in kinds):
+            raise TypeError("one of its columns holds times, which belong in t")
+        if hasattr(value, "channels") and hasattr(value, "values"):
+            raise TypeError("of a Series, pass its .values, and t=series.time")
+        if array.dtype == object and array.ndim and type(value).__module__.startswith("pandas"):
             array = value.to_numpy(dtype=np.float64, na_value=np.nan)
         if array.dtype.kind not in "fiubO":
             raise TypeError(f"it holds {array.dtype}")

@@ -49,6 +49,10 @@ class Terms(Fittable):
     def __add__(self, other: "Terms") -> "Terms":
         return Sum(self.terms + other.terms) if isinstance(other, Terms) else NotImplemented
 
+    def __radd__(self, other: int) -> "Terms":
+        """So that `sum` takes a list of terms."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
     def _labelled(self) -> Iterator[tuple[str, "Term"]]:
         seen: Counter[str] = Counter()
         for term in self.terms:

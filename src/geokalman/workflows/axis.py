@@ -7,14 +7,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from geokalman._typing import Booleans, Floats
+from geokalman._units import format_duration, format_length
 from geokalman.estimation.agitation import find_agitation
 from geokalman.estimation.averaging import spread_about
 from geokalman.estimation.bursts import first_look
 from geokalman.estimation.data import Data
 from geokalman.estimation.diagnostics import InnovationTests, check_innovations
 from geokalman.estimation.motion import Candidate, best_of, compare_motions, evaluate, noise_terms
+from geokalman.estimation.periodicity import dominant_cycle
 from geokalman.estimation.steps import Findings, Track, search, smooth_from_zero
-from geokalman.models.sums import Terms
+from geokalman.models.sums import Sum, Terms
 from geokalman.models.system import Sampling
 from geokalman.workflows.explanation import Explanation
 from geokalman.workflows.influences import Bounds
@@ -135,8 +137,24 @@ def _agitation(track: Track, chosen: Candidate) -> dict[int, float]:
 
 
 def analyse_axis(name: str, y: Floats, sampling: Sampling, settings: AxisSettings) -> Axis:
-    """Fit, search for what the fit cannot explain, and repeat until that stays the same."""
     start = screened(y, sampling, settings.longest_blunder)
+    free = settings.noise is None and settings.motion == "auto"
+    if not free or (cycle := dominant_cycle(start.y, sampling.seconds[0])) is None:
+        return _analyse(name, y, start, settings)
+    # With the noise that is left beside the cycle, only movement can explain the cycle itself.
+    calm = _analyse(name, y - cycle.values, replace(start, y=start.y - cycle.values), settings)
+    axis = _analyse(name, y, start, replace(settings, noise=Sum(calm.model.terms[1:])))
+    warning = (
+        f"a cycle of {format_duration(cycle.period)} and ±{format_length(cycle.amplitude)} dominates the record, "
+        "and counts as movement. Multipath and refraction can repeat so too."
+    )
+    return replace(axis, explanation=Explanation(warnings=(warning,)))
+
+
+def _analyse(name: str, y: Floats, start: Track, settings: AxisSettings) -> Axis:
+    """Fit, search for what the fit cannot explain, and repeat until that stays the same."""
+    # A point may have jumped during an outage. The first fit must not take that for noise or for a drift.
+    start = replace(start, steps=dict.fromkeys(start.outages, float(np.nanstd(start.y))) | dict(start.steps))
     track = start
     candidates: dict[str, Candidate] = {}
     for round_ in range(_ROUNDS):
@@ -194,7 +212,8 @@ def _conclude(
     gain = max(0.0, 2 * (chosen.log_likelihood - still.log_likelihood))
     p_values = [float(chdtrc(2 if chosen.motion == "kinematic" else 1, gain))]
     p_values += [
-        2 * len(y) * float(ndtr(-abs(size) / std)) if std else 0.0 for size, std in findings.sizes.values()
+        2 * track.places_like(k) * float(ndtr(-abs(size) / std)) if std else 0.0
+        for k, (size, std) in findings.sizes.items()
     ]
     epochs = np.array(sorted(track.agitation), dtype=int)
     spells = np.split(epochs, np.flatnonzero(np.diff(epochs) > 10) + 1) if len(epochs) else []

@@ -47,6 +47,16 @@ def summary_of(command: str, **entries: Any) -> dict[str, Any]:
     return summary
 
 
+def _refuse_to_overwrite_history(folder: Path, command: str) -> None:
+    """A monitor's series cannot be made again, and a backlog's summary is its index."""
+    try:
+        owner = json.loads((folder / "summary.json").read_bytes())["command"]
+    except (OSError, ValueError, LookupError, TypeError):
+        return
+    if owner != command and owner in ("monitor", "batch"):
+        raise InputError(f"{folder} holds the results of `geokalman {owner}`. Choose another output folder.")
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """What a command computes. `str(result)` is its summary on the terminal.
@@ -97,6 +107,7 @@ class Result:
         documents["summary.json"] = json.dumps(self.summary, indent=2, allow_nan=False).encode() + b"\n"
         names = [name + suffix for name in tables] + list(documents)
         self._refuse_to_overwrite_input([folder / name for name in names])
+        _refuse_to_overwrite_history(folder, self.summary["command"])
         with locked(folder), scratch_folder(folder) as new:
             for name, columns in tables.items():
                 write_table(new / (name + suffix), columns, decimals=_DECIMALS)

@@ -47,14 +47,22 @@ def peak(axis: Axis) -> int:
 
 
 def is_open(axis: Axis) -> bool:
-    """Whether a movement larger than the noise is the best explanation, though not by enough for a verdict."""
-    return not axis.moved and axis.rival_change > axis.noise_std
+    """Whether a movement larger than the noise explains the record about as well as noise does."""
+    close = any(margin < _CLOSE for motion, margin in axis.evidence.items() if motion != "still")
+    return not axis.moved and close and axis.rival_change > axis.noise_std
 
 
 def _chance(p_value: float) -> str:
     if p_value < 1e-6:
         return "less than 1 in a million"
     return f"about 1 in {float(f'{1 / p_value:.1g}'):,.0f}"
+
+
+def _when(point: Point, epoch: int) -> str:
+    before, time = point.time[epoch - 1], point.time[epoch]
+    if time - before > 5 * np.median(np.diff(point.time)):
+        return f"in the outage from {iso_time(before)} to {iso_time(time)}"
+    return f"at {iso_time(time)}"
 
 
 def headline(points: list[Point]) -> str:
@@ -128,7 +136,7 @@ def _movement(point: Point, axis: Axis) -> str:
             "movement at a changing velocity" if axis.motion == "kinematic" else "irregular movement"
         )
     largest = sorted(sorted(axis.steps, key=lambda k: -abs(axis.steps[k][0]))[:_STEPS_NAMED])
-    parts += [f"a step of {with_band(*axis.steps[k])} at {iso_time(point.time[k])}" for k in largest]
+    parts += [f"a step of {with_band(*axis.steps[k])} {_when(point, k)}" for k in largest]
     if len(axis.steps) > _STEPS_NAMED:
         parts.append(f"{len(axis.steps) - _STEPS_NAMED} smaller step(s)")
     parts += [
@@ -147,6 +155,7 @@ def _movement(point: Point, axis: Axis) -> str:
 def reason(axis: Axis, automatic: bool) -> str:
     """Why this motion model, and which others the record cannot tell from it."""
     own, chosen = axis.evidence[axis.motion], MOTION_NAMES[axis.motion]
+    chosen += " between its jumps" if axis.steps or axis.spells else ""
     others = sorted(
         (value - own, MOTION_NAMES[motion])
         for motion, value in axis.evidence.items()
