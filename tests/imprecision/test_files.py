@@ -122,8 +122,12 @@ def test_a_drift_explains_a_trend_but_not_a_step(record, write):
 
 
 def test_the_command_reports_an_undecided_movement(record, write, tmp_path):
+    # As hours, the step is a difference of two means. The daily model's cycles would raise its radius.
+    rows = [f"{3600 * k},{row.partition(',')[2]}" for k, row in enumerate(record.read_text().split()[1:])]
+    hourly = tmp_path / "hourly.csv"
+    hourly.write_text("\n".join(["seconds,east_m,north_m,up_m", *rows, ""]))
     path = write(entry("4mm", "reflections", persistent=False))
-    command = [sys.executable, "-m", "geokalman", "run", record, "--influences", path, "-o", tmp_path / "out"]
+    command = [sys.executable, "-m", "geokalman", "run", hourly, "--influences", path, "-o", tmp_path / "out"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "Undecided: systematic errors can explain the change in east" in done.stdout
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())

@@ -215,8 +215,8 @@ def _result(
     table, columns = Table(header, rows), comparison.table
     best = str(columns["variant"][np.nanargmin(columns["bic"])])
     verdict = f"The lowest BIC: {best}."
-    if "rms_error" in columns:
-        verdict += f" The smallest error: {columns['variant'][np.nanargmin(columns['rms_error'])]}."
+    if "rms_error" in columns:  # in single precision, forms that differ by rounding tie
+        verdict += f" The smallest error: {columns['variant'][np.nanargmin(columns['rms_error'].astype(np.float32))]}."
     listed = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     summary = summary_of(
         "compare",
