@@ -79,11 +79,11 @@ def monitor(
         float | None, duration_option(help="Raise an alarm after so long without a usable epoch: 10min.")
     ] = None,
     learn: Annotated[
-        int | None,
+        str | None,
         typer.Option(
-            min=15,
-            metavar="EPOCHS",
-            help="The first epochs or cycles that give the zero and the noise. Default: 200s, but 30 to 1000.",
+            metavar="DURATION|EPOCHS",
+            help="The first stretch, which gives the zero and the noise: 1h, or a number of epochs or cycles. "
+            "Default: 30min, but 30 to 2000 epochs.",
         ),
     ] = None,
     noise: Annotated[

@@ -121,7 +121,10 @@ def complete_shots(baseline: Mapping[str, Any], shots: Shots, now: np.datetime64
 
 
 def displacements(baseline: Mapping[str, Any], shots: Shots) -> LiveCycles:
-    """Each target's displacement in some complete cycles. A reference is measured against the other references."""
+    """Each target's displacement in some complete cycles.
+
+    A reference is measured against the other references, without those that were outvoted.
+    """
     programme, targets = _programme(baseline), baseline["targets"]
     known = np.isin(shots.target, targets)
     unknown, shots = cycling.target_names(shots.select(~known)), shots.select(known)
@@ -149,8 +152,9 @@ def displacements(baseline: Mapping[str, Any], shots: Shots) -> LiveCycles:
         value, variance = (
             np.repeat(each[:, None], len(targets), axis=1) for each in (solved.value, solved.variance)
         )
+        agreed = np.where(solved.used, values, np.nan)
         for column, target in enumerate(held_by if len(held_by) > 1 else ()):
-            others = solve_cycles(np.delete(values, column, axis=1), np.delete(noise, column, axis=1))
+            others = solve_cycles(np.delete(agreed, column, axis=1), np.delete(noise, column, axis=1))
             value[:, target], variance[:, target] = others.value, others.variance
         changes[..., b] -= np.where(gain[:, b] == 0, 0.0, gain[:, b] * value)
         variances[..., b] += np.where(gain[:, b] == 0, 0.0, gain[:, b] ** 2 * variance)

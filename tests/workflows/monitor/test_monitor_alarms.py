@@ -9,19 +9,20 @@ import pytest
 from scipy.signal import lfilter
 
 import geokalman as gk
+from geokalman.workflows.monitor.alarms import record
 from geokalman.workflows.monitor.learning import Learned
 from tests.reference.growing import HEADER, alarms, in_pieces, outputs, positions, rows, series, table, watch
 from tests.reference.site import REFERENCES, jump, simulate_site, write_shots
 
 
 def test_the_learning_is_announced_and_loses_no_epoch(tmp_path):
-    values, defaults = positions(260) + np.array([5000, 300, 20]), {"noise": None, "learn": None}
+    values, defaults = positions(1860) + np.array([5000, 300, 20]), {"noise": None, "learn": None}
     early = watch(tmp_path, table(values[:150]), **defaults)
     assert early.summary["status"] == "learning"
-    assert "150 of 200 epochs" in str(early)
+    assert "150 of 1800 epochs" in str(early)
     result = watch(tmp_path, table(values), **defaults)
     written = series(tmp_path)
-    assert (result.summary["status"], len(written), result.summary["alarm"]) == ("watching", 260, False)
+    assert (result.summary["status"], len(written), result.summary["alarm"]) == ("watching", 1860, False)
     model = result.summary["points"][0]["model"]["axes"]["east"]
     np.testing.assert_allclose(written["east_observed_m"] + model["zero_m"], values[:, 0], atol=1e-5)
     assert model["white_sigma_m"] == pytest.approx(0.002, rel=0.3)
@@ -89,7 +90,7 @@ def test_blunders_and_noise_raise_nothing_even_below_a_tiny_limit(tmp_path):
     assert "Noise hides the limit" in str(result)
 
 
-@pytest.mark.parametrize(("name", "limit"), [("static_10hz.pos", 0.02), ("static_1hz.nmea", 0.05)])
+@pytest.mark.parametrize(("name", "limit"), [("static_10hz.pos", 0.01), ("static_1hz.nmea", 0.03)])
 def test_a_real_fixed_antenna_raises_nothing(shared, tmp_path, name, limit):
     data = (shared / "gnss" / name).read_bytes()
     result = in_pieces(tmp_path, data, 4, noise=None, learn=None, max_displacement=limit)
@@ -179,3 +180,74 @@ def test_a_total_station_names_the_prism_that_moved(tmp_path):
     assert latest["G2"]["up"]["radius_m"] == pytest.approx(0.002, rel=0.2)  # its own, and the references'
     in_pieces(tmp_path / "pieces", text, 5, **options | {"noise": gk.WhiteNoise(7e-4)})
     assert outputs(tmp_path / "pieces") == outputs(tmp_path / "whole")
+
+
+def site_with_a_moved_reference():
+    """R2 steps away by 20 mm at cycle 100. Wall has come 6 mm further at cycle 60, which half of that hides."""
+    rng, cycle = np.random.default_rng(1), np.arange(160)[:, None]
+    direction, zenith = rng.normal([0, 2, 4, 5], 5e-6, (160, 4)) + 0.1, rng.normal(1.55, 5e-6, (160, 4))
+    distance = rng.normal([120, 145, 110, 95], 3e-4, (160, 4))
+    distance += (cycle >= 100) * [0, 0.02, 0, 0] + (cycle >= 60) * [0, 0, 0, 0.006]
+    t = np.datetime64("2024-07-01") + (3600 * cycle + 20 * np.arange(4)).astype("timedelta64[s]")
+    return "time,target,hz_rad,zenith_rad,distance_m\n" + "".join(
+        f"{t[k, i]}Z,{name},{direction[k, i]:.8f},{zenith[k, i]:.8f},{distance[k, i]:.4f}\n"
+        for k in range(160)
+        for i, name in enumerate(["R1", "R2", "R3", "Wall"])
+    )
+
+
+def test_a_moved_reference_raises_no_alarm_on_the_others(tmp_path):
+    options = {"reference": "R1,R2,R3", "max_displacement": 0.003, "noise": None, "learn": "36h"}
+    result = watch(tmp_path, site_with_a_moved_reference(), **options)
+    assert [each["target"] for each in result.summary["new_alarms"]] == ["Wall", "R2"]
+    assert result.summary["site"]["outvoted_references"] == ["R2"]
+    assert result.summary["site"]["cycles"] in (37, 38)
+
+
+def test_two_references_that_disagree_say_so_first_and_clear_nothing(tmp_path):
+    text = site_with_a_moved_reference()
+    options = {"reference": "R1,R2", "max_displacement": 0.003, "noise": None, "learn": None}
+    result = watch(tmp_path / "whole", text, **options)
+    assert str(result).startswith("The references disagree since 2024-07-05T04")
+    records = result.summary["new_alarms"]
+    assert [(a["target"], a["event"]) for a in records] == [(name, "raised") for name in ("Wall", "R1", "R2")]
+    assert records[1]["message"].startswith("The references disagree")
+    in_pieces(tmp_path / "pieces", text, 4, **options)
+    assert outputs(tmp_path / "pieces") == outputs(tmp_path / "whole")
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_default_learning_bears_multipath_and_still_sees_a_step(tmp_path, seed):
+    noise = gk.GaussMarkov([0.004, 0.004, 0.008], 0.01) + gk.WhiteNoise([0.002, 0.002, 0.004])
+    values = np.array(gk.simulate(noise, 7200, seed=seed).observations)
+    values[7000:, 0] += 0.06
+    result = watch(tmp_path, table(values), noise=None, learn=None, max_displacement=0.02)
+    assert alarms(tmp_path) == [("displacement", "raised", 7030)]
+    assert (np.abs(result.table["up_m"]) < 1.96 * result.table["up_std_m"]).mean() > 0.8
+    assert "learned from only 30 min" in str(result)
+
+
+def test_the_learning_takes_a_duration(tmp_path):
+    text = table(positions(100), 60 * np.arange(100))
+    result = watch(tmp_path, text, learn="1h", noise=None)
+    assert result.summary["points"][0]["model"]["learning_epochs"] == 60
+    assert result.summary["warnings"] == []
+    with pytest.raises(gk.errors.InputError, match="a duration such as 1h"):
+        watch(tmp_path, text, learn="1mm")
+
+
+def test_a_new_limit_keeps_the_zero(tmp_path):
+    text = table(positions(900, east=lambda k: 0.03 * (k >= 100)))
+    for thirds, limit in ((1, 0.05), (2, 0.02), (3, 0.06)):
+        result = watch(tmp_path, text[: len(text) * thirds // 3], max_displacement=limit)
+    assert [(event, second // 300) for _, event, second in alarms(tmp_path)] == [
+        ("raised", 1),
+        ("cleared", 2),
+    ]
+    assert "was 0.02 m and is now 0.06 m" in str(result)
+
+
+def test_the_words_of_a_record():
+    assert "back within" not in record(0, "", "displacement", False, 0.036, 0.03)["message"]
+    for limit, words in ((0.02 / 3600, "20 mm/h"), (0.005 / 86400, "5 mm/d")):
+        assert record(0, "", "velocity", True, 2 * limit, limit)["message"].endswith(f"limit of {words}.")

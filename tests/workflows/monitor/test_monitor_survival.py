@@ -31,6 +31,7 @@ def start(folder, *flags):
     """The command, with small blocks so that it commits often."""
     code = "import geokalman.workflows.monitor.feeds as f, geokalman.cli.main as m; f.BLOCK_BYTES = 8000; m.main()"
     arguments = ["monitor", "log.txt", "-o", "out", "--max-displacement", "20mm", "--no-report", *flags]
+    arguments += ["--learn", "200s"]
     return subprocess.Popen([sys.executable, "-c", code, *arguments], cwd=folder, stdout=subprocess.PIPE)
 
 
@@ -49,7 +50,7 @@ def size(path):
 def test_kills_lose_and_double_nothing(tmp_path):
     epochs, rng = 600 * (KILLS + 2), np.random.default_rng(0)
     text = table(positions(epochs, east=lambda k: 0.05 * (k // 250 % 2)))
-    watch(tmp_path / "whole", text, noise=None, learn=None, **LIMIT)
+    watch(tmp_path / "whole", text, noise=None, learn="200s", **LIMIT)
     assert len(alarms(tmp_path / "whole")) >= epochs // 250 - 1
     (folder := tmp_path / "killed").mkdir()
     (folder / "log.txt").write_text(text)
@@ -97,7 +98,7 @@ def test_follow_takes_what_comes_and_stops_cleanly(tmp_path):
             process.kill()
     assert process.returncode == 3
     assert "ALARM: Displacement of" in printed
-    watch(tmp_path, noise=None, learn=None, **LIMIT)
+    watch(tmp_path, noise=None, learn="200s", **LIMIT)
     assert series(tmp_path)["time"].n_unique() == len(series(tmp_path)) == 400
 
 
@@ -143,7 +144,8 @@ def test_a_full_disk_harms_nothing(tmp_path, monkeypatch, failing):
         ("state.json", lambda text: text[:500], {}, "is damaged"),
         ("state.json", lambda text: text.replace('"rows": ', '"rows": 1'), {}, "checksum"),
         ("state.json", lambda text: text.replace('_version": 1', '_version": 2', 1), {}, "newer format"),
-        ("state.json", str, {"max_displacement": 0.03}, "--max-displacement was 0.02 m and is now 0.03 m"),
+        ("state.json", str, {"max_displacement": None}, "was 0.02 m and is now not given"),
+        ("state.json", str, {"max_velocity": 0.03}, "--max-velocity was not given"),
         ("state.json", str, {"noise": None}, "--noise differs"),
         ("state.json", lambda text: None, {}, "there is no state"),
         ("series.csv", lambda text: text[:-50], {}, "is not as"),
@@ -197,7 +199,7 @@ def test_a_stored_state_of_version_1_goes_on(tmp_path):
 
 def test_the_command_with_no_settings_and_its_exit_status(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("log.csv").write_text(table(positions(400, up=lambda k: 0.05 * (k >= 300))))
+    Path("log.csv").write_text(table(positions(2000, up=lambda k: 0.05 * (k >= 1900))))
 
     def status(*flags):
         return CliRunner().invoke(app, ["monitor", "log.csv", *flags]).exit_code

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geokalman._typing import Booleans, Floats, Integers
-from geokalman._units import DAY, Z95, format_duration, format_length
+from geokalman._units import DURATIONS, Z95, format_duration, format_length
 from geokalman.workflows.monitor.epochs import SECOND, Epochs, stamp
 
 ALARM_VERSION = 1
@@ -28,17 +28,23 @@ def rounded(value: float) -> float | None:
     return float(f"{value:.7g}") if np.isfinite(value) else None
 
 
-def shown(kind: str, value: float) -> str:
+def shown(kind: str, value: float, limit: float) -> str:
+    """A speed is in the unit in which its limit is the shortest number, as it was probably typed."""
     if kind == "silence":
         return format_duration(value)
-    return format_length(value) if kind == "displacement" else f"{format_length(value * DAY)}/d"
+    if kind == "displacement":
+        return format_length(value)
+    unit = min(("d", "h", "min", "s", "w", "yr"), key=lambda u: len(f"{limit * 1e3 * DURATIONS[u]:.6g}"))
+    return f"{format_length(value * DURATIONS[unit])}/{unit}"
 
 
 def record(
     time: int, target: str, kind: str, raised: bool, value: float, limit: float, **more: Any
 ) -> dict[str, Any]:
-    size, allowed = shown(kind, value), shown(kind, limit)
-    if kind != "silence":
+    size, allowed = shown(kind, value, limit), shown(kind, limit, limit)
+    if kind != "silence" and not raised and value >= limit:
+        text = f"{kind} of {size} may be noise, and no longer counts as beyond the limit of {allowed}"
+    elif kind != "silence":
         text = f"{kind} of {size} is {'beyond' if raised else 'back within'} the limit of {allowed}"
     else:
         what = "new data" if more["basis"] == "clock" else "usable epoch"
@@ -74,6 +80,7 @@ class Quantity(NamedTuple):
     observed: Booleans
     rejected: Booleans
     jumps: Floats  # the innovations that the gate held back, else zero
+    disputed: Booleans  # (epochs,): the references disagree, which clears no alarm
 
     def part(self, epochs: Any) -> "Quantity":
         return Quantity._make(array[epochs] for array in self)
@@ -107,7 +114,7 @@ class Latch:
         rows = np.flatnonzero(quantity.observed.any(axis=1))
         if not len(rows):
             return
-        value, std, radius, observed, rejected, jumps = quantity.part(rows)
+        value, std, radius, observed, rejected, jumps, disputed = quantity.part(rows)
         size, used = np.abs(value), observed & ~rejected
         abrupt = self._abrupt(np.where(np.abs(jumps) > _JUMP * limit, jumps, 0.0), value, patience)
         significant = used & (size > np.where(abrupt, Z95, SIGNIFICANT) * std + radius)
@@ -119,7 +126,7 @@ class Latch:
         noticed = np.linalg.norm(np.where(size > _NOTICEABLE * least, value, 0.0), axis=1)
         margin = np.clip(SIGNIFICANT * least.max(axis=1), 0.2 * limit, 0.5 * limit)
         whole = np.flatnonzero(used.all(axis=1))
-        calm = run_lengths((noticed < limit - margin)[whole], self.calm)
+        calm = run_lengths(((noticed < limit - margin) & ~disputed)[whole], self.calm)
 
         changes = np.flatnonzero(beyond & (suspect > patience)), whole[calm > patience]
         self.suspect, self.least_std = int(suspect[-1]), least[-1].tolist()
@@ -140,6 +147,8 @@ class Latch:
             }
             time, target = int(epochs.time[rows[k]]), str(epochs.target[0])
             made = record(time, target, kind, raised, float(np.linalg.norm(value[k])), limit, axes=parts)
+            if disputed[k]:
+                made["message"] = f"The references disagree, so this is in doubt. {made['message']}"
             self.standing = made if raised else None
             yield int(rows[k]), made
 

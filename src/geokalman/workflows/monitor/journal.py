@@ -65,8 +65,11 @@ class Journal:
             raise InputError(
                 f"{state} is damaged ({error}). Restore it from a copy, or start anew."
             ) from error
-        settings.refuse_change(earlier, state)
+        new_limits = settings.refuse_change(earlier, state)
         self._recover()
+        self.notes += [f"{change}. That holds from the next epoch on." for change in new_limits]
+        for point in self.watch.points.values() if new_limits else ():
+            point.displacement.calm = point.velocity.calm = 0
 
     def _summarised(self) -> Mapping[str, int] | None:
         """The lengths that the folder's summary last saw committed."""

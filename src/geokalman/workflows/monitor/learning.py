@@ -17,13 +17,14 @@ from geokalman.formats.noise_model import describe_noise
 from geokalman.formats.series import Quality
 from geokalman.models.sums import Terms
 from geokalman.models.terms import GaussMarkov, Kinematic, RandomWalk, WhiteNoise
-from geokalman.workflows.axis import AxisSettings, analyse_axis, unusable
+from geokalman.workflows.axis import FEWEST_EPOCHS, AxisSettings, analyse_axis, unusable
 from geokalman.workflows.inputs import _ENOUGH, noise_by_axis
 from geokalman.workflows.monitor.epochs import SECOND, Epochs
-from geokalman.workflows.monitor.settings import Settings
+from geokalman.workflows.monitor.settings import MOST_LEARNING, Settings
 
-_LEARNING_SECONDS, _FEWEST, _MOST = 200.0, 30, 1000
+_LEARNING_SECONDS, _FEWEST, _MOST = 1800.0, 30, 2000
 _WAIT_FOR_FIX = 10  # times the learning: a zero from float solutions can be decimetres off
+_LONGEST_WAIT = 3000  # epochs, unless the learning itself is nearly as long
 _BLUNDER_SECONDS, _BLUNDER_EPOCHS = 30.0, 3
 _RESPONSE_SECONDS, _RESPONSE_EPOCHS = 60.0, 10
 _VELOCITY_MARGIN = 5.0  # the velocity is averaged until its limit is so many standard deviations
@@ -49,7 +50,10 @@ def progress(waiting: Epochs, settings: Settings) -> Progress:
     """The learning ends at the first row with which there are enough epochs of the quality that is kept."""
     rows = np.flatnonzero(waiting.observed)
     need = settings.learn or _FEWEST
-    if settings.learn is None and len(rows) > 1:
+    if settings.learn_time and len(rows) > 1:
+        interval = float(np.median(np.diff(waiting.time[rows[:FEWEST_EPOCHS]]))) / SECOND
+        need = max(round(min(settings.learn_time / interval, MOST_LEARNING)), FEWEST_EPOCHS)
+    elif settings.learn is None and len(rows) > 1:
         interval = float(np.median(np.diff(waiting.time[rows[:_FEWEST]]))) / SECOND
         need = min(max(round(_LEARNING_SECONDS / interval), _FEWEST), _MOST)
     if not len(rows):
@@ -59,7 +63,7 @@ def progress(waiting: Epochs, settings: Settings) -> Progress:
     worst, awaits = np.full(len(rows), int(max(Quality))), np.zeros(len(rows), dtype=bool)
     if settings.quality == "best":
         worst = np.argmax(as_good >= _ENOUGH * seen[:, None], axis=1)
-        awaits = (worst == Quality.FLOAT) & (seen < _WAIT_FOR_FIX * need)
+        awaits = (worst == Quality.FLOAT) & (seen < np.clip(_LONGEST_WAIT, 1.5 * need, _WAIT_FOR_FIX * need))
     have = as_good[seen - 1, worst]
     done = np.flatnonzero((have >= need) & ~awaits)
     k = int(done[0]) if len(done) else -1
@@ -87,6 +91,12 @@ class Learned:
 
     def relative_std(self, sigma: Floats) -> Floats:
         return _relative(sigma, self.of("usual_sigma_m").astype(float))
+
+    def least_velocity(self) -> float:
+        """The lowest limit that the velocity is averaged long enough for."""
+        assert self.velocity_response is not None
+        channels = (_channel(axis, self.interval, self.velocity_response, True) for axis in self.axes)
+        return _VELOCITY_MARGIN * max(each.velocity_std for each in channels)
 
     def model(self, interval: float | None = None) -> Terms:
         """A channel for each axis, and with a limit on velocity a second, slower one.

@@ -13,12 +13,12 @@ import numpy as np
 import polars as pl
 
 from geokalman._files import write_bytes
-from geokalman._units import format_duration, format_length
+from geokalman._units import Z95, format_duration, format_length
 from geokalman.errors import InputError
 from geokalman.formats.series import Quality
-from geokalman.report.content import Page, Panel, Picture, Section, Table
+from geokalman.report.content import Page, Picture, Section, Table
 from geokalman.workflows.monitor.alarms import shown
-from geokalman.workflows.monitor.epochs import stamp
+from geokalman.workflows.monitor.epochs import SECOND, stamp
 from geokalman.workflows.monitor.journal import ALARMS, PLOT, REPORT, SERIES, SUMMARY, Journal
 from geokalman.workflows.monitor.learning import progress
 from geokalman.workflows.monitor.parsing import OPENING_ROWS
@@ -27,7 +27,8 @@ from geokalman.workflows.monitor.settings import Settings
 from geokalman.workflows.result import Result, summary_of
 
 _RECENT_BYTES = 4 << 20
-_MOST_PLOTTED = 6  # points
+_SHORT_LEARNING = 3000.0  # seconds: multipath has periods of many minutes
+_OUTVOTED_CYCLES = 3  # fewer may be blunders
 _MOST_LISTED = 12
 _MANY_REJECTED = 0.25
 _WRITTEN = ("ok", "missing", "rejected", "step")
@@ -69,18 +70,21 @@ class Output:
         summary = self._summary | {"alarm": alarm, "new_alarms": list(new_alarms)}
         return MonitorResult(self._table, summary, lines, self._plot, self._page)
 
+    def _latest_lines(self, name: str, header: bool) -> bytes:
+        if not (length := self._journal.lengths[name]):
+            return b""
+        with (self._journal.folder / name).open("rb") as file:
+            first = file.readline() if header else b""
+            if length - _RECENT_BYTES > len(first):
+                file.seek(length - _RECENT_BYTES)
+                file.readline()
+            return first + file.read(length - file.tell())
+
     @cached_property
     def _table(self) -> dict[str, Any]:
         """The latest rows of series.csv."""
-        length = self._journal.lengths[SERIES]
-        if not length:
+        if not (text := self._latest_lines(SERIES, header=True)):
             return {"time": np.zeros(0, "datetime64[ns]")}
-        with (self._journal.folder / SERIES).open("rb") as file:
-            header = file.readline()
-            if length - _RECENT_BYTES > len(header):
-                file.seek(length - _RECENT_BYTES)
-                file.readline()
-            text = header + file.read(length - file.tell())
         frame = pl.read_csv(io.BytesIO(text), infer_schema=False)
         frame = frame.with_columns(
             pl.exclude("time", "target", "flag").cast(pl.Float64),
@@ -95,6 +99,8 @@ class Output:
         site = watch.site.baseline and {
             **{key: watch.site.baseline[key] for key in ("cycles", "references", "moved_references")},
             "disputed_cycles": watch.site.disputed_cycles,
+            "disputed_since": watch.site.disputed_since,
+            "outvoted_references": self._outvoted(),
             "unknown_targets": watch.site.unknown_targets,
         }
         return summary_of(
@@ -118,6 +124,9 @@ class Output:
             warnings=self._warnings(),
             output_bytes=self._journal.lengths,
         )
+
+    def _outvoted(self) -> list[str]:
+        return sorted(name for name, count in self._watch.site.outvoted.items() if count >= _OUTVOTED_CYCLES)
 
     def _epochs(self) -> int:
         return sum(point.counts.get(flag, 0) for point in self._points for flag in _WRITTEN)
@@ -149,6 +158,9 @@ class Output:
         if not watch.parser.latest:
             return f"no row names the point {target!r} yet"
         if watch.parser.shots and not self._points:
+            if seconds := self._settings.learn_time:
+                least = watch.site.cycles_needed(self._settings)
+                return f"{watch.site.cycles_seen} cycles, of {format_duration(seconds)} and at least {least}"
             return f"{watch.site.cycles_seen} of {watch.site.cycles_needed(self._settings)} cycles"
         waiting = [
             (p.name, progress(p.waiting, self._settings)) for p in self._points if p.waiting is not None
@@ -163,11 +175,17 @@ class Output:
     def verdict(self) -> str:
         standing, learning, settings = len(self._watch.standing), self._learning(), self._settings
         limits = [
-            f"{kind} {shown(kind, limit)}"
+            f"{kind} {shown(kind, limit, limit)}"
             for kind in ("displacement", "velocity", "silence")
             if (limit := getattr(settings, f"max_{kind}")) is not None
         ]
         parts = [f"ALARM: {standing} {'stands' if standing == 1 else 'stand'}."] * bool(standing)
+        if since := self._watch.site.disputed_since:
+            parts.insert(
+                0,
+                f"The references disagree since {since}: one has moved, and too few are left to tell which. "
+                "Every displacement is in doubt, and no alarm on one is cleared.",
+            )
         if self._watched:
             until = max(point.latest["time"] for point in self._watched if point.latest)
             parts.append(f"{'No alarm stands. ' * (not standing)}{self._epochs():,} epochs up to {until}.")
@@ -195,7 +213,7 @@ class Output:
             if not axis or axis["displacement_m"] is None:
                 return "-"
             moved, std = (round(axis[key], 5) + 0.0 for key in ("displacement_m", "std_m"))
-            return f"{format_length(moved)} ± {format_length(std)}"
+            return f"{format_length(moved)} ± {format_length(Z95 * std)}"
 
         channels, points = self._watch.parser.channels, self._by_concern()
         rows = [
@@ -204,7 +222,7 @@ class Output:
         ]
         if len(points) > len(rows):
             rows.append([f"{len(points) - len(rows)} more", *[""] * len(channels)])
-        return Table(["Point", *(f"{name} ± std" for name in channels)], rows)
+        return Table(["Point", *(f"{name} ± 95 %" for name in channels)], rows)
 
     def _notes(self) -> list[str]:
         parser, left_out = self._watch.parser, dict[str, int]()
@@ -238,6 +256,12 @@ class Output:
                 coarse := [f"{format_length(v)} in {name}" for name, v in needed.items() if v > limit]
             ):
                 found.append(f"noise hides the limit. A gradual movement needs {', '.join(coarse)}")
+            speed = self._settings.max_velocity
+            if speed and (least := point.learned.least_velocity()) > 1.01 * speed:
+                found.append(
+                    f"the velocity is averaged for a limit of {shown('velocity', least, speed)}, "
+                    "and noise may hide a lower one. Start anew to average for longer"
+                )
             if (share := point.recent.count("r") / len(point.recent)) > _MANY_REJECTED:
                 found.append(f"{share:.0%} of the latest epochs were rejected. Has the noise grown?")
             if point.better > point.learned.epochs:
@@ -252,12 +276,29 @@ class Output:
             warnings[_MOST_LISTED:] = [
                 f"There are {len(warnings) - _MOST_LISTED} more warnings about points."
             ]
+        spans = [(p.learned.end - p.learned.start) / SECOND for p in self._watched if p.learned]
+        if spans and min(spans) < _SHORT_LEARNING and self._settings.noise is None and not site.baseline:
+            warnings.append(
+                f"The noise was learned from only {format_duration(min(spans))}. Multipath that is slower can raise "
+                "false alarms, and make the bands too narrow. To mend that, start anew with --noise from a static "
+                "day (see `geokalman noise`), or with a longer --learn, such as 2h."
+            )
+        if outvoted := self._outvoted():
+            warnings.append(f"Outvoted by the other references, and so left out: {', '.join(outvoted)}.")
         if site.baseline is None and site.waiting and site.cycles_seen:
             seen = set(site.waiting["target"]["values"])
             if unseen := [name for name in self._settings.reference if name not in seen]:
                 warnings.append(
                     f"No shot has gone to the reference {', '.join(unseen)} yet. Is the name right?"
                 )
+        if site.baseline and site.baseline["references"]:
+            for b, what in ((1, "refraction"), (2, "scale")):
+                gains = zip(site.baseline["targets"], site.baseline["gain"], strict=True)
+                if far := [name for name, gain in gains if gain[b] == 0]:
+                    warnings.append(
+                        f"Not corrected for {what}, since the references are much nearer: {', '.join(far)}. "
+                        "A change in the air shows as movement there, and `survey` may differ."
+                    )
         if site.unknown_targets:
             warnings.append(
                 f"Not in the first cycles, and so not watched: {', '.join(site.unknown_targets)}."
@@ -269,35 +310,14 @@ class Output:
         return warnings
 
     def _plot(self) -> bytes:
-        from geokalman.report.plots import draw_panels
+        from geokalman.workflows.monitor.plot import draw
 
-        table, channels, panels = self._table, self._watch.parser.channels, []
-        if not len(table["time"]):
+        if not len(self._table["time"]):
             raise InputError("There is nothing to plot while the monitor is still learning.")
-        targets = np.char.lstrip(table.get("target", np.full(len(table["time"]), "")), "'")
-        points = [point for point in self._by_concern() if point.name.lstrip("'") in targets][:_MOST_PLOTTED]
-        for point in points:
-            own = {name: column[targets == point.name.lstrip("'")] for name, column in table.items()}
-            for name in channels:
-                limit, moved = self._settings.max_displacement, own[f"{name}_m"]
-                near = np.nan_to_num(moved)[np.abs(np.nan_to_num(moved)).argmax()]
-                lines = [("limit", np.full(len(moved), np.copysign(limit, near)))] if limit else []
-                times = [np.datetime64(step["time"][:-1]) for step in point.steps if step["axis"] == name]
-                panels.append(
-                    Panel(
-                        f"{point.name} {name} (mm)".strip(),
-                        own["time"],
-                        moved,
-                        own[f"{name}_std_m"],
-                        own.get(f"{name}_change_radius_m"),
-                        own[f"{name}_observed_m"],
-                        own["flag"] == "rejected",
-                        steps=[time for time in times if time >= own["time"][0]],
-                        others=lines if limit and abs(near) > limit / 4 else (),
-                    )
-                )
-        title = f"{Path(self._name).name}: the latest epochs"
-        return draw_panels(title, panels, len(channels) if len(points) > 1 else 1)
+        lines = self._latest_lines(ALARMS, header=False).splitlines()
+        records = [*map(json.loads, lines), *self._watch.standing]
+        title, limit = f"{Path(self._name).name}: the latest epochs", self._settings.max_displacement
+        return draw(title, self._table, self._by_concern(), self._watch.parser.channels, limit, records)
 
     def _page(self, png: bytes) -> Page:
         records = [[each["time"], each["event"], each["message"]] for each in reversed(self._watch.records)]
@@ -307,7 +327,11 @@ class Output:
             f"Monitor of {Path(self._name).name}",
             "Displacement from the zero that the first epochs gave",
             self.verdict(),
-            "moved" if self._watch.standing else "unsure" if self._learning() else "still",
+            "moved"
+            if self._watch.standing
+            else "unsure"
+            if self._learning() or self._watch.site.disputed_since
+            else "still",
             self._findings(),
             self._warnings(),
             [

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from geokalman._typing import Booleans
+from geokalman._typing import Booleans, Integers
 from geokalman.estimation.options import Gate
 from geokalman.estimation.stream import Stream
 from geokalman.formats.series import Quality
@@ -26,6 +26,7 @@ class Context(NamedTuple):
     settings: Settings
     channels: Sequence[str]
     baseline: Mapping[str, Any] | None
+    disputed: Integers  # the numbers of the rows in which the references disagree
 
 
 class Taken(NamedTuple):
@@ -154,9 +155,21 @@ class Point:
         present, rejected = np.isfinite(observed), estimate.rejected | np.tile(known, copies)
         jumps = np.where(estimate.rejected, estimate.innovation, 0.0)[:, :axes]
         total_std = np.hypot(std[:, :axes, 0], learned.of("zero_std_m"))
-        moved = Quantity(state[:, :axes, 0], total_std, radii.change, present, rejected[:, :axes], jumps)
+        # References that disagree are wrong in the same way in each cycle, so averaging does not help.
+        disputed = np.isin(epochs.number, context.disputed)
+        if disputed.any() and self.name not in (context.baseline or {})["references"]:
+            total_std[disputed] = np.fmax(total_std, epochs.sigma[:, columns])[disputed]
+        moved = Quantity(
+            state[:, :axes, 0], total_std, radii.change, present, rejected[:, :axes], jumps, disputed
+        )
         speed = Quantity(
-            state[:, -axes:, 1], std[:, -axes:, 1], radii.velocity, present, rejected[:, -axes:], 0 * jumps
+            state[:, -axes:, 1],
+            std[:, -axes:, 1],
+            radii.velocity,
+            present,
+            rejected[:, -axes:],
+            0 * jumps,
+            disputed,
         )
         armed, events = slice(int(np.searchsorted(epochs.time, learned.end)), None), []
         for kind, limit, quantity in (

@@ -15,7 +15,7 @@ from geokalman.workflows.inputs import NoiseSource
 from geokalman.workflows.monitor.feeds import PATIENCE, GrowingFile, StandardInput
 from geokalman.workflows.monitor.journal import OUTPUTS, Journal, open_journal
 from geokalman.workflows.monitor.output import Output
-from geokalman.workflows.monitor.settings import Settings, load_noise
+from geokalman.workflows.monitor.settings import Settings, load_noise, split_learning
 from geokalman.workflows.result import Result
 
 _log = logging.getLogger("geokalman.monitor")
@@ -31,7 +31,7 @@ def run_monitor(
     max_displacement: float | None = None,
     max_velocity: float | None = None,
     max_silence: float | None = None,
-    learn: int | None = None,
+    learn: int | str | None = None,
     noise: NoiseSource = None,
     quality: str = "best",
     skip: float = 0.0,
@@ -55,7 +55,8 @@ def run_monitor(
         output: the folder of series.csv, alarms.jsonl and summary.json.
         state: the file that says where to go on; state.json in the output folder by default.
         max_displacement, max_velocity, max_silence: the limits, in metres and seconds.
-        learn: how many first epochs or cycles give the zero and the noise. By default 200 s, but 30 to 1,000.
+        learn: how many first epochs or cycles give the zero and the noise, or a duration such as "1h".
+            By default 30 min, but 30 to 2,000 epochs.
         noise: a file from `geokalman noise`, or noise terms in metres, instead of the noise of the first epochs.
         quality: "best", "all", or the worst solution to keep, such as "float".
         skip: seconds to leave out at the very start.
@@ -76,7 +77,7 @@ def run_monitor(
         max_displacement,
         max_velocity,
         max_silence,
-        learn,
+        *split_learning(learn),
         load_noise(noise),
         quality,
         skip,

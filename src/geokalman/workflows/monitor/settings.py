@@ -1,12 +1,14 @@
-"""What the user asked of a monitor. A state keeps it, and refuses anything else."""
+"""What the user asked of a monitor. A state keeps it, and lets only the limits change."""
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
+from geokalman._units import parse_duration
 from geokalman.errors import InputError
 from geokalman.formats.influences import Budget
 from geokalman.formats.noise_model import describe_noise, read_noise_model
@@ -18,7 +20,7 @@ from geokalman.workflows.axis import FEWEST_EPOCHS
 from geokalman.workflows.inputs import QUALITIES, NoiseSource, check_choice
 from geokalman.workflows.result import plain
 
-_MOST_LEARNING = 100_000
+MOST_LEARNING = 100_000  # epochs
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Settings:
     max_velocity: float | None
     max_silence: float | None
     learn: int | None
+    learn_time: float | None
     noise: Terms | Mapping[str, Terms] | None
     quality: str
     skip: float
@@ -53,8 +56,8 @@ class Settings:
                 raise InputError(f"{_flag(name)} must be {'zero or ' * zero}positive, not {value!r}.")
             object.__setattr__(self, name, None if value is None else float(value))
         check_choice("quality", self.quality, QUALITIES)
-        if self.learn is not None and whole_number(self.learn, "--learn", FEWEST_EPOCHS) > _MOST_LEARNING:
-            raise InputError(f"--learn can be at most {_MOST_LEARNING:,} epochs.")
+        if self.learn is not None and whole_number(self.learn, "--learn", FEWEST_EPOCHS) > MOST_LEARNING:
+            raise InputError(f"--learn can be at most {MOST_LEARNING:,} epochs.")
 
     def described(self) -> dict[str, Any]:
         """As the state and the summary hold them. Files count by their content, not by their names."""
@@ -68,6 +71,7 @@ class Settings:
             "max_velocity_m_per_s": self.max_velocity,
             "max_silence_s": self.max_silence,
             "learn": self.learn,
+            "learn_s": self.learn_time,
             "noise": noise,
             "quality": self.quality,
             "skip_s": self.skip,
@@ -79,13 +83,19 @@ class Settings:
         })  # fmt: skip
         return described
 
-    def refuse_change(self, stored: Mapping[str, Any], state: Path) -> None:
+    def refuse_change(self, stored: Mapping[str, Any], state: Path) -> list[str]:
+        """Refuse all but a new value of a limit, and describe those.
+
+        A limit cannot be dropped, lest a forgotten flag end the watch. One on velocity cannot be added, since it
+        needs a filter of its own from the start.
+        """
+
         def shown(value: Any, unit: str) -> str:
             if value is None or value == []:
                 return "not given"
             return f"{value:g} {unit}".strip() if isinstance(value, float) else str(value)[:60]
 
-        changes = []
+        changes, limits = list[str](), list[str]()
         for key, value in self.described().items():
             suffix = next((each for each in ("_m_per_s", "_m", "_s") if key.endswith(each)), "")
             flag, unit = _flag(key.removesuffix(suffix)), suffix[1:].replace("_per_", "/")
@@ -94,12 +104,29 @@ class Settings:
             if key in ("noise", "influences"):
                 changes.append(f"{flag} differs")
             else:
-                changes.append(f"{flag} was {shown(before, unit)} and is now {shown(value, unit)}")
+                free = key.startswith("max_") and value and (before or key != "max_velocity_m_per_s")
+                text = f"{flag} was {shown(before, unit)} and is now {shown(value, unit)}"
+                (limits if free else changes).append(text)
         if changes:
             raise InputError(
                 f"{state} was made with other settings: {'; '.join(changes)}. "
                 "Use the earlier settings, or start anew with another state and output folder."
             )
+        return limits
+
+
+def split_learning(learn: int | str | None) -> tuple[int | None, float | None]:
+    """A number of epochs, or the seconds of a duration with its unit."""
+    if not isinstance(learn, str):
+        return learn, None
+    if learn.strip().isdecimal():
+        return int(learn), None
+    with suppress(InputError):
+        if (seconds := parse_duration(learn)) > 0:
+            return None, seconds
+    raise InputError(
+        f"--learn takes a duration such as 1h, or a number of epochs such as 500, not {learn!r}."
+    )
 
 
 def _flag(name: str) -> str:

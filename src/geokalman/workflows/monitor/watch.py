@@ -71,9 +71,11 @@ class Watch:
             arrays = self.site.take(arrays, settings)
         if arrays is None:
             return None, self._noted(records)
+        disputed = self.rows + np.flatnonzero(arrays.pop("disputed", ()))
         epochs = Epochs(number=self.rows + np.arange(len(arrays["time"])), **arrays)
         self.rows += len(epochs)
-        rows, events = self._distribute(epochs, Context(settings, parser.channels, self.site.baseline))
+        context = Context(settings, parser.channels, self.site.baseline, disputed)
+        rows, events = self._distribute(epochs, context)
         return rows, self._noted(records + [event.record for event in sorted(events, key=lambda e: e.number)])
 
     def look_at_clock(self, settings: Settings, now: float) -> list[dict[str, Any]]:
