@@ -241,3 +241,28 @@ def test_a_burst_is_taken_for_outliers_but_a_lasting_movement_is_not():
 def test_mistakes_are_explained(call, message):
     with pytest.raises(InputError, match=message):
         call(np.random.default_rng(0).standard_normal(60))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_creep_in_coloured_noise_gets_no_season(seed):
+    rng = np.random.default_rng(seed)
+    noise = np.convolve(rng.normal(size=960), 0.37 ** np.arange(20))[:960] + 0.5 * rng.normal(size=960)
+    assert gk.fit(gk.Arima(), noise + np.arange(960) / 190, dt=3600.0).model.seasonal is None
+
+
+@pytest.mark.parametrize(("unit", "every"), [("M", 1), ("M", 2), ("M", 3), ("Y", 1)])
+def test_calendar_steps_are_even(unit, every):
+    y = gk.simulate(MODELS[3], 60, seed=0).observations
+    t = np.datetime64("1949", unit) + every * np.arange(61)
+    expected = gk.fit(AIRLINE, y).log_likelihood
+    for times in (t[:60], t[:60].astype("M8[s]").tolist()):
+        assert gk.fit(AIRLINE, y, t=times).log_likelihood == pytest.approx(expected)
+    assert gk.smooth(MODELS[3], y, t=t[:60]).state == pytest.approx(gk.smooth(MODELS[3], y).state)
+    with pytest.raises(InputError, match="uneven"):
+        gk.fit(AIRLINE, y, t=np.delete(t, 30))
+
+
+def test_a_sum_with_terms_is_refused_with_the_reason():
+    for left, right in ((AIRLINE, gk.WhiteNoise()), (gk.WhiteNoise(), AIRLINE)):
+        with pytest.raises(InputError, match="already holds white noise"):
+            left + right

@@ -115,3 +115,11 @@ def test_weather_units_and_broken_sensors(file):
     shots = gk.read_shots(file(text))
     assert_allclose(shots.temperature, [20, np.nan])
     assert_allclose(shots.pressure, [995, np.nan])
+
+
+@pytest.mark.parametrize("options", [{}, {"angle_unit": "gon"}])
+@pytest.mark.parametrize("y", [-175.1, 528.9])
+def test_coordinates_are_not_taken_for_shots(file, y, options):
+    path = file("".join(f"-97.47 {y} 5.38 10:58:3{k}\n" for k in range(6)))
+    with pytest.raises(InputError, match=r"cannot be a zenith angle.*geokalman run"):
+        gk.read_shots(path, **options)

@@ -288,3 +288,17 @@ def test_names_never_become_formulas_or_paths():
     assert len(set(safe)) == len(names)
     assert all(name.replace("_", "").isalnum() and len(name) < 80 for name in safe)
     assert safe_file_name("Pier-3.1") == "Pier-3.1"
+
+
+@pytest.mark.parametrize("names", [("east", "north", "up"), ("gap",)])
+def test_a_result_is_read_by_its_observations(file, names):
+    observed = ENU[:, : len(names)]
+    header = ",".join(f"{name}_{kind}m" for kind in ("", "std_", "radius_", "observed_") for name in names)
+    path = file(rows("time," + header, np.hstack([observed / 10, *[np.ones_like(observed)] * 2, observed])))
+    series = gk.read(path)
+    assert series.channels == names
+    assert_allclose(series.values, observed - observed[0], atol=1e-9)
+    assert series.covariance is None
+    assert f"{names[0]}_observed_m" in " ".join(series.notes)
+    for columns in (f"{names[0]}_m={names[0]}_m", "time," + ",".join(f"{name}_m" for name in names)):
+        assert_allclose(gk.read(path, columns=columns).values[:, 0], series.values[:, 0] / 10, atol=1e-9)

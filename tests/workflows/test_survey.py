@@ -7,6 +7,7 @@ from typer.testing import CliRunner
 
 import geokalman as gk
 from geokalman.cli.main import app
+from geokalman.errors import InputError
 from tests.reference.site import NAMES, REFERENCES, creep, jump, simulate_site, write_shots
 
 AXES = ("east", "north", "up")
@@ -255,3 +256,21 @@ def test_a_lone_references_blunder_widens_the_band_of_its_cycle():
     site = simulate_site(0)
     result = gk.run_survey(site.shots, reference="R1", method="danish")
     assert (errors(result, site) / columns(result, site, "std_m"))[:, 1:][~site.blunders[:, 1:]].max() < 5
+
+
+def test_an_undecided_site_says_so_in_the_headline_and_shows_the_radius(tmp_path):
+    site = simulate_site(0, 240, moves={"G3": creep(240, direction=(0, 0, 1))})
+    path = budget(tmp_path, '[[influence]]\nname = "settling"\nradius = "0.4mm/d"\non = "up"\n')
+    result = gk.run_survey(site.shots, reference=REFERENCES, influences=path)
+    assert result.summary["verdict"]["text"] == "Undecided: systematic errors can explain the change in G3."
+    assert "in up is more than noise, but the influences can add up to" in str(result)
+    assert "Radius (E / N / U)" in str(result)
+
+
+def test_one_target_is_read_with_its_references(tmp_path):
+    path = tmp_path / "site.csv"
+    write_shots(path, simulate_site(0, 60).shots)
+    result = gk.run_survey(path, target="G3", reference=REFERENCES)
+    assert set(result.summary["movement"]) == {"G3", *REFERENCES}
+    with pytest.raises(InputError, match="no target 'G9'"):
+        gk.run_survey(path, target="G9", reference=REFERENCES)

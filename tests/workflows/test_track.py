@@ -100,3 +100,10 @@ def test_a_timing_error_follows_the_velocity_and_an_offset_leaves_it_alone(tmp_p
     )
     assert result.summary["imprecision"]["largest_radius_shares"]["up velocity (per second)"]["pole"] < 1e-5
     assert "Imprecision" in result.save(tmp_path / "out")[-2].read_text()
+
+
+def test_the_radius_is_printed_and_can_leave_a_movement_undecided(tmp_path):
+    (tmp_path / "budget.toml").write_text('[[influence]]\nname = "drift"\nradius = "100m/s"\n')
+    result = gk.run_track(simulate_track(0)[0], influences=tmp_path / "budget.toml")
+    assert result.summary["verdict"]["text"].startswith("Undecided: systematic errors can explain")
+    assert "The influences add a radius of up to east" in str(result)

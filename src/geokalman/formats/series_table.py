@@ -1,6 +1,7 @@
 """Coordinate series in tables: geographic, geocentric, grid or local, of one point or many."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -12,13 +13,14 @@ from geokalman._units import ANGLES, LENGTHS
 from geokalman.formats import cells, rtklib
 from geokalman.formats.dates import table_times
 from geokalman.formats.geodesy import on_earth, to_ecef, to_geodetic
-from geokalman.formats.headings import TIME_ROLES, key
+from geokalman.formats.headings import TIME_ROLES, key, parse_heading
 from geokalman.formats.options import Options
 from geokalman.formats.records import Records, coded_quality, from_correlations
 from geokalman.formats.series import POSITION, Quality
 from geokalman.formats.source import Source
 from geokalman.formats.table import Column, Table, guess_names, read_table
 
+_OBSERVED = "_observed_m"
 _QUALITY_WORDS = {key(quality.label): int(quality) for quality in Quality} | {
     "fix": int(Quality.FIXED),
     "rtkfix": int(Quality.FIXED),
@@ -39,6 +41,7 @@ def parse(source: Source, options: Options) -> Records:
     table = read_table(source, options)
     if not table.has_headings:
         table = _guess(table)
+    table = _prefer_observed(table)
     time = table_times(table)
     axes = _find_axes(table)
     _note_unused(table, axes)
@@ -70,6 +73,39 @@ def parse(source: Source, options: Options) -> Records:
 def _guess(table: Table) -> Table:
     """With no header, a time and three numbers are a position, and a time and one number a component."""
     return guess_names(table, {1: ["value"], 3: ["x", "y", "z"]}, "time,east_m,north_m,up_m")
+
+
+def _prefer_observed(table: Table) -> Table:
+    """In geokalman's own results, take the observations: the estimates are smoothed, and show no noise."""
+    columns, taken = table.columns, []
+    chosen = [column.heading for column in columns if column.heading.rank < 0]
+    for observed in table.columns:
+        if observed.heading.rank < 0 or not observed.heading.text.endswith(_OBSERVED):
+            continue
+        name = observed.heading.text.removesuffix(_OBSERVED)
+        heading = parse_heading(f"{name}_m")
+        if any((each.role or key(each.name)) == (heading.role or key(name)) for each in chosen):
+            columns = [column for column in columns if column is not observed]
+            continue
+        taken.append(observed.heading.text)
+        columns = [
+            Column(heading, column.cells) if column is observed else column
+            for column in columns
+            if column is observed or column.heading.rank < 0 or not _describes(column, name)
+        ]
+    if taken:
+        estimate = taken[0].removesuffix(_OBSERVED) + "_m"
+        table.rows.log.note(
+            f"The observations are read ({', '.join(taken)}), not the estimates and their std. "
+            f"To read an estimate, name it, as in --columns {estimate}={estimate}."
+        )
+    return replace(table, columns=columns)
+
+
+def _describes(column: Column, channel: str) -> bool:
+    """Whether a column of a result holds a channel's estimate, or what follows from it."""
+    text = column.heading.text
+    return text.startswith(f"{channel}_") and not text.endswith(_OBSERVED)
 
 
 def _may_be_angles(pair: Sequence[Column]) -> bool:

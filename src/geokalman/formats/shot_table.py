@@ -16,6 +16,7 @@ from geokalman.formats.table import Column, Table, guess_names, read_table
 
 _EXAMPLE = "time,target,hz_gon,zenith_gon,distance_m"
 _FULL_CIRCLE = 2.001 * np.pi
+_USE_RUN = "If the table holds coordinates, use `geokalman run`."
 
 # For each role: its units as a factor and an offset, and the range of values that weather can have.
 _CELSIUS, _FAHRENHEIT = (1.0, 0.0), (5 / 9, -160 / 9)
@@ -44,7 +45,7 @@ def parse(source: Source, options: Options) -> tuple[Shots, Rows]:
     horizontal, vertical, slope = (table.find(role) for role in ("direction", "zenith", "distance"))
     if horizontal is None or vertical is None:
         raise table.error(
-            f"no direction and zenith angle were found. Name the columns, as in --columns {_EXAMPLE}."
+            f"no direction and zenith angle were found. Name the columns, as in --columns {_EXAMPLE}. {_USE_RUN}"
         )
     time = table_times(table)
     direction, zenith = _angles(table, horizontal, vertical)
@@ -118,6 +119,8 @@ def _angles(table: Table, horizontal: Column, vertical: Column) -> tuple[Floats,
     stated = [column.heading.unit for column in (horizontal, vertical)]
     stated = ["dms" if unit.replace(" ", "") in ("d.ms", "d.mmss", "°'\"") else unit for unit in stated]
     known = [unit for unit in stated if unit in ANGLES or unit == "dms"]
+    if vertical.kind == "number":
+        _check_zenith(table, vertical, bool(known))
     angles = []
     for column, unit in zip((horizontal, vertical), stated, strict=True):
         if column.kind != "number":
@@ -132,11 +135,25 @@ def _angles(table: Table, horizontal: Column, vertical: Column) -> tuple[Floats,
         beyond = np.abs(angle) > _FULL_CIRCLE
         if beyond.sum() > 0.02 * len(angle) + 1 or beyond.all():
             raise table.rows.error(
-                beyond, f"{column.heading.text!r} passes the full circle in {unit}. Check its unit."
+                beyond,
+                f"{column.heading.text!r} passes the full circle in {unit}. Check its unit. {_USE_RUN}",
             )
         table.rows.drop(beyond, "angle beyond the full circle")
         angles.append(angle)
     return angles[0], angles[1]
+
+
+def _check_zenith(table: Table, column: Column, has_unit: bool) -> None:
+    """Refuse what is a zenith angle in no unit, before the user is asked for one."""
+    values = table.numbers(column)
+    impossible = (values < 0) | (values > (np.inf if has_unit else _FULL_CIRCLE / ANGLES["gon"]))
+    if impossible.sum() > 0.02 * len(values) + 1 or impossible.all():
+        raise table.rows.error(
+            impossible,
+            f"{values[impossible][0]:g} cannot be a zenith angle, which lies between 0 and the full circle. "
+            f"{_USE_RUN} If it holds shots, check their unit, and name the columns with --columns.",
+        )
+    table.rows.drop((values < 0), "negative zenith angle")
 
 
 def _evident_unit(table: Table, horizontal: Column, vertical: Column) -> str:
@@ -150,7 +167,10 @@ def _evident_unit(table: Table, horizontal: Column, vertical: Column) -> str:
     elif plausible and readings.max() <= 400 and (readings > 360.01).sum() > len(readings) // 200:
         unit = "gon"
     else:
-        raise table.error("the unit of the angles is not stated. Give --angle-unit gon, deg, rad or dms.")
+        hint = "" if table.has_headings else f" {_USE_RUN}"
+        raise table.error(
+            f"the unit of the angles is not stated. Give --angle-unit gon, deg, rad or dms.{hint}"
+        )
     table.rows.log.note(
         f"The angles state no unit, and by their size are in {unit}. If not, give --angle-unit."
     )

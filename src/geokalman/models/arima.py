@@ -3,12 +3,13 @@
 import copy
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from geokalman._typing import Floats
+from geokalman._units import DAY
 from geokalman.errors import InputError
 from geokalman.kernels.whitening import autocovariances
 from geokalman.models.checks import as_finite, frozen_copy, whole_number
@@ -17,6 +18,10 @@ from geokalman.models.system import NO_STEPS, Sampling, System, check_state_coun
 
 POLYNOMIALS = ("ar", "ma", "sar", "sma")
 _JITTER = 0.05  # of a step
+_MONTH = (
+    28 * DAY - 3600,
+    31 * DAY + 3600,
+)  # with a change of the clocks; longer calendar steps pass as jitter
 
 
 class Orders(NamedTuple):
@@ -90,7 +95,8 @@ def _is_stable(coefficients: Floats) -> bool:
 
 def check_even(sampling: Sampling) -> None:
     shortest, longest = sampling.intervals.min(axis=1), sampling.intervals.max(axis=1)
-    if (uneven := longest - shortest > _JITTER * longest).any():
+    monthly = (shortest >= _MONTH[0]) & (longest <= _MONTH[1])
+    if (uneven := (longest - shortest > _JITTER * longest) & ~monthly).any():
         raise InputError(
             f"ARIMA needs evenly spaced epochs, but t has uneven steps, from {shortest[uneven][0]:g} s to "
             f"{longest[uneven][0]:g} s. Put y on an even grid, with NaN where an epoch is missing, or use terms "
@@ -210,6 +216,15 @@ class Arima(Fittable):
         return arima_system(
             orders, coefficients, values[..., -1], values[..., -2] if has_mean else None, sampling.channels
         )
+
+    def __add__(self, other: object) -> NoReturn:
+        raise InputError(
+            "Arima cannot be added to another model: it describes the whole series, and its MA part already "
+            "holds white noise. Use Arima alone, with a higher q if need be, or terms alone, such as "
+            "RandomWalk() + WhiteNoise()."
+        )
+
+    __radd__ = __add__
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A model cannot be changed: make a new one.")

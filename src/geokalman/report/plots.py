@@ -19,7 +19,7 @@ from geokalman._units import Z95
 from geokalman.report.content import Panel
 
 OBSERVED, ESTIMATE, REJECTED, TRUTH, IMPRECISION = "#a9b1bc", "#0b5cad", "#d1402f", "#111111", "#f0b24a"
-OTHERS = ("#d9730d", "#2e8b57", "#8e44ad", "#17a2b8", "#8c564b", "#e377c2", "#7f7f00", "#555555")
+OTHERS = ("#d9730d", "#2e8b57", "#e377c2", "#17a2b8", "#8c564b", "#c9b100", "#7f7f00", "#555555")
 
 _STYLE: Any = {
     "axes.spines.top": False,
@@ -93,8 +93,9 @@ def _line(axes: Any, time: Any, values: Floats, **style: Any) -> None:
     axes.plot(time[kept], values[kept], **style)
 
 
-def _band(axes: Any, time: Any, centre: Floats, half: Floats, **style: Any) -> None:
-    low, high = (np.where(np.isfinite(half), centre + sign * half, np.nan) for sign in (-1, 1))
+def _band(axes: Any, time: Any, centre: Floats, start: Floats, end: Floats, **style: Any) -> None:
+    """Fill between two offsets from the centre."""
+    low, high = (np.where(np.isfinite(offset), centre + offset, np.nan) for offset in (start, end))
     kept = np.union1d(_extremes(time, low), _extremes(time, high))
     axes.fill_between(time[kept], low[kept], high[kept], linewidth=0, **style)
 
@@ -121,17 +122,18 @@ def draw_panel(axes: Any, panel: Panel) -> None:
         half = np.zeros(len(time)) if panel.std is None else Z95 * scale * panel.std
         if panel.radius is not None:
             outer = half + scale * panel.radius
-            _band(
-                axes, time, estimate, outer, color=IMPRECISION, alpha=0.4, label="with imprecision", zorder=2
-            )
+            style = {"color": IMPRECISION, "alpha": 0.4, "zorder": 2}
+            _band(axes, time, estimate, half, outer, label="with imprecision", **style)
+            _band(axes, time, estimate, -outer, -half, **style)
         if panel.std is not None:
-            _band(axes, time, estimate, half, color=ESTIMATE, alpha=0.25, label="95 % band", zorder=3)
+            _band(axes, time, estimate, -half, half, color=ESTIMATE, alpha=0.25, label="95 % band", zorder=3)
         known = np.where(np.isfinite(half), estimate, np.nan)
         _line(axes, time, known, color=ESTIMATE, linewidth=1.4, label=panel.estimate_label, zorder=5)
+    # Methods often agree, so each line is thinner than the one that it covers.
+    widths = np.geomspace(1.7, 0.45, len(panel.others)) if len(panel.others) > 1 else [1.0]
     for index, (label, values) in enumerate(panel.others):
-        _line(
-            axes, time, scale * values, color=OTHERS[index % len(OTHERS)], linewidth=1, label=label, zorder=4
-        )
+        color = OTHERS[index % len(OTHERS)]
+        _line(axes, time, scale * values, color=color, linewidth=widths[index], label=label, zorder=4)
     if panel.truth is not None:
         _line(
             axes, time, scale * panel.truth, color=TRUTH, linewidth=1, linestyle="--", label="truth", zorder=6
@@ -172,7 +174,11 @@ def label_time(axes: Any, dated: bool, most_ticks: int = 10) -> None:
     if dated:
         locator: Any = AutoDateLocator(minticks=3, maxticks=most_ticks)  # type: ignore[no-untyped-call]
         axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+        formatter: Any = ConciseDateFormatter(locator)  # type: ignore[no-untyped-call]
+        # Ticks that are seconds apart show the whole time of day, not a bare "30".
+        formatter.formats[-1] = formatter.zero_formats[-1] = "%H:%M:%S.%f"
+        formatter.offset_formats[-1] = "%Y-%b-%d"
+        axes.xaxis.set_major_formatter(formatter)
 
 
 def draw_panels(title: str, panels: Sequence[Panel], columns: int = 1) -> bytes:

@@ -143,6 +143,12 @@ class ForecastOutput:
                 f"The back-test predicts the last {length} from a model chosen and fitted without them. "
                 "Its errors are root mean squares."
             )
+        if others := [
+            f"{o.name} {o.test.prediction.model}"
+            for o in self.outlooks
+            if o.test and o.test.prediction.model != o.prediction.model
+        ]:
+            texts.append(f"The back-test chose another model for: {'; '.join(others)}.")
         return [*texts, _ASSUMPTION]
 
     def _summary(self) -> dict[str, Any]:

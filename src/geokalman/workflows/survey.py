@@ -1,11 +1,15 @@
 """A robot's shots in, the displacements of all its targets out."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
 
+import numpy as np
+
 from geokalman.adjustment.adjusting import METHODS as ADJUSTMENTS
 from geokalman.errors import InputError
+from geokalman.formats.reader import listing
+from geokalman.formats.shots import Shots
 from geokalman.models.checks import whole_number
 from geokalman.survey.record import make_record
 from geokalman.survey.site import per_cycle, solve_site
@@ -46,7 +50,7 @@ def run_survey(
             is done if it makes them steadier.
         angle_std, distance_std: of one cycle's reading, in radians and metres. By default they are fitted.
         influences: a TOML file of bounds on systematic errors. A movement must then exceed their radius too.
-        **reading: the options of `read_shots`.
+        **reading: the options of `read_shots`. A `target` is read together with the references.
     """
     check_choice("method", method, METHODS)
     if lag is not None:
@@ -57,7 +61,7 @@ def run_survey(
         reference = [name.strip() for name in reference.split(",") if name.strip()]
     names = [str(name) for name in reference or ()]
     budget = load_budget(influences, lag)
-    shots, files = load_shots(source, reading)
+    shots, files = _load(source, reading, names)
     record = make_record(shots, names, atmosphere=atmosphere, angle_std=angle_std, distance_std=distance_std)
     if len(record.changes) < 2:
         raise InputError(
@@ -82,3 +86,17 @@ def run_survey(
     bounds = [] if budget is None else site_bounds(budget, site, lag, method == "kalman")
     found = Movements(site, shots, bounds)
     return SurveyOutput(found, solutions, files, settings, budget).result()
+
+
+def _load(
+    source: ShotSource, reading: Mapping[str, Any], references: Sequence[str]
+) -> tuple[Shots, list[str]]:
+    """The shots, with those to the references even where one target is asked for."""
+    if reading.get("target") is None or not references:
+        return load_shots(source, reading)
+    shots, files = load_shots(source, {**reading, "target": None})
+    wanted, known = [str(reading["target"]), *references], dict.fromkeys(shots.target.tolist())
+    for name in wanted:
+        if name not in known:
+            raise InputError(f"There is no target {name!r}. The targets are: {listing(known)}.")
+    return shots.select(np.isin(shots.target, wanted)), files

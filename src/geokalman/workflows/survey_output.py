@@ -12,7 +12,7 @@ from geokalman.report.content import Page, Panel, Picture, Section, Table
 from geokalman.survey import geometry
 from geokalman.survey.geometry import AXES
 from geokalman.survey.site import Solution
-from geokalman.workflows.influences import budget_section, budget_summary
+from geokalman.workflows.influences import budget_section, budget_summary, format_radius
 from geokalman.workflows.result import Result, iso_time, summary_of
 from geokalman.workflows.shot_inputs import by_axis, describe_input, describe_span, input_section
 from geokalman.workflows.survey_verdict import Movements
@@ -155,6 +155,7 @@ class SurveyOutput:
             settings=self.settings,
             verdict={
                 "moved": bool(found.moved),
+                "undecided": bool(found.undecided),
                 "text": found.headline,
                 "findings": found.findings(),
                 "assumption": found.assumption,
@@ -184,7 +185,12 @@ class SurveyOutput:
             calm = "undecided" if target in found.undecided else "still"
             bands = map(with_band, found.displacement[last, target], found.std[last, target])
             rows.append([name, found.role(target), "moved" if target in found.moved else calm, *bands])
-        return Table(("Target", "Role", "Verdict", "East (95 %)", "North (95 %)", "Up (95 %)"), rows)
+            if found.bounds:
+                rows[-1].append(
+                    " / ".join(map(format_radius, found.bounds[target].displacement.radius[last]))
+                )
+        radius = ["Radius (E / N / U)"] if found.bounds else []
+        return Table(("Target", "Role", "Verdict", "East (95 %)", "North (95 %)", "Up (95 %)", *radius), rows)
 
     def _quality(self) -> Table:
         site = self.found.site

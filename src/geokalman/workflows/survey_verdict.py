@@ -17,7 +17,7 @@ from geokalman.survey.geometry import AXES, DISTANCE, READINGS
 from geokalman.survey.scatter import FEWEST_TO_FIT
 from geokalman.survey.screening import CONFIRMING
 from geokalman.survey.site import Site, Solution, skipped_corrections
-from geokalman.workflows.influences import beyond_both_bands
+from geokalman.workflows.influences import beyond_both_bands, format_radius
 from geokalman.workflows.result import iso_time
 from geokalman.workflows.survey_influences import TargetBounds
 from geokalman.workflows.verdict import with_band
@@ -218,6 +218,8 @@ class Movements:
         record, count = self.site.record, len(self.site.record.targets)
         if self.site.datum.disputed:
             return "The datum is in doubt: the targets that hold it move against each other."
+        if self.undecided and not self.moved:
+            return f"Undecided: systematic errors can explain the change in {named(self._names(self.undecided))}."
         if not self.moved:
             text = f"No significant movement of {record.targets[0] if count == 1 else f'the {count} targets'}"
             return text + (", but see the warnings." if self.doubts else ".")
@@ -253,7 +255,16 @@ class Movements:
                 text += "; a step" if len(steps) == 1 else f"; {len(steps)} steps, the largest"
                 text += f" of {format_length(step['size_m'])} at {iso_time(step['time'])}"
             found.append(text + ".")
-        return found
+        return found + [self._undecided_finding(target) for target in self.undecided[:12]]
+
+    def _undecided_finding(self, target: int) -> str:
+        values, std = self.displacement[:, target], self.std[:, target]
+        at = np.unravel_index(np.nanargmax(np.abs(values) - 3 * std), values.shape)
+        return (
+            f"{self.site.record.targets[target]}: undecided. The change of {with_band(values[at], std[at])} in "
+            f"{AXES[at[1]]} is more than noise, but the influences can add up to "
+            f"{format_radius(self.bounds[target].displacement.radius[at])} to that band."
+        )
 
     @property
     def assumption(self) -> str:

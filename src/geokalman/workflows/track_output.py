@@ -17,7 +17,7 @@ from geokalman.survey.geometry import AXES, coordinates, reduced
 from geokalman.survey.scatter import FEWEST_TO_FIT
 from geokalman.survey.site import MOVED
 from geokalman.survey.tracking import Course, Track
-from geokalman.workflows.influences import Bounds, budget_section, budget_summary
+from geokalman.workflows.influences import Bounds, budget_section, budget_summary, format_radius
 from geokalman.workflows.result import Result, summary_of
 from geokalman.workflows.shot_inputs import by_axis, describe_input, describe_span, input_section
 
@@ -92,6 +92,24 @@ class TrackOutput:
         radius = 0.0 if self.bounds is None else self.bounds.radius[:, ::2] + self.bounds.radius[0, ::2]
         return bool((self._beyond_noise > radius).any())
 
+    @cached_property
+    def _undecided(self) -> list[str]:
+        """The axes whose change noise cannot explain, if noise and the influences together can."""
+        beyond = np.asarray((self._beyond_noise > 0).any(axis=0))
+        return [] if self._moved else [axis for axis, flag in zip(AXES, beyond, strict=True) if flag]
+
+    def _radii(self) -> list[str]:
+        if self.bounds is None:
+            return []
+        largest = self.bounds.radius.max(axis=0)
+        position, velocity = (
+            ", ".join(f"{axis} {format_radius(r)}{unit}" for axis, r in zip(AXES, radii, strict=True))
+            for radii, unit in ((largest[::2], ""), (largest[1::2], "/s"))
+        )
+        return [
+            f"The influences add a radius of up to {position} to a position, and {velocity} to a velocity."
+        ]
+
     def _largest_shares(self) -> dict[str, dict[str, float]]:
         """For each state, the factors' shares where its radius is largest."""
         assert self.bounds is not None
@@ -111,6 +129,8 @@ class TrackOutput:
     def _headline(self) -> str:
         if self._misfits():
             return "The model does not fit the shots, so the trajectory and its bands cannot be trusted."
+        if self._undecided:
+            return f"Undecided: systematic errors can explain the change in {', '.join(self._undecided)}."
         if not self._moved:
             return "No significant movement of the prism."
         farthest, fastest = (
@@ -134,6 +154,7 @@ class TrackOutput:
         angles = " and ".join(f"{each / ANGLES['arcsec']:.1f}″" for each in self.course.std[:2])
         return [
             f"The usual standard deviation of a position is {std}.",
+            *self._radii(),
             f"The readings' noise is {angles} in direction and zenith angle, and {format_length(self.course.std[2])} "
             f"in distance. {self.course.rejected.sum():,} of {len(self.course.time):,} shots were rejected.",
         ]
@@ -154,7 +175,7 @@ class TrackOutput:
                 else "Check the noise and the delay."
             )
             found.append(f"{how}: the mean of d²/D is {tests['mean_square']:.1f}, and should be 1. {mend}")
-        if not self._moved and (self._beyond_noise > 0).any():
+        if self._undecided:
             found.append("Undecided: the prism moved beyond the noise, but the influences could explain it.")
         found += [text.capitalize() for text in (self.bounds.warnings if self.bounds else ())]
         if course.rejected[-1]:
@@ -209,7 +230,12 @@ class TrackOutput:
             "track",
             input=describe_input(self.shots, self.files),
             settings=self.settings,
-            verdict={"moved": self._moved, "text": self._headline(), "findings": self._findings()},
+            verdict={
+                "moved": self._moved,
+                "undecided": bool(self._undecided),
+                "text": self._headline(),
+                "findings": self._findings(),
+            },
             movement=self._movement,
             model=model,
             tests=self._tests[self._method] | {"rejected_epochs": course.rejected.sum()},
@@ -307,7 +333,7 @@ class TrackOutput:
             *([budget_section(self.budget, self._largest_shares())] if self.budget else []),
             input_section(self._notes(), self.files, self.settings),
         ]
-        tone: Any = "unsure" if self._misfits() else "moved" if self._moved else "still"
+        tone: Any = "unsure" if self._misfits() or self._undecided else "moved" if self._moved else "still"
         return Page(
             self._title, self._span(), self._headline(), tone, self._findings(), self._warnings(), sections
         )

@@ -138,6 +138,12 @@ class _Ratings(dict[Candidate, float]):
         return value if math.isfinite(value) else math.inf
 
 
+def _descend(best: Candidate, ratings: _Ratings) -> Candidate:
+    while (better := min([best, *best.neighbours()], key=ratings.__getitem__)) != best:
+        best = better
+    return best
+
+
 def choose(model: Arima, series: Floats, step: float) -> Arima:
     """One order for all series, (series, epochs), from the latest epochs of a sample of them."""
     sample = []
@@ -156,8 +162,11 @@ def choose(model: Arima, series: Floats, step: float) -> Arima:
             cleaned = [np.where(mask, np.nan, y) for mask, y in zip(rejected, sample, strict=True)]
             ratings = _Ratings(cleaned, max(seasons), seasons)
             best = min(firsts, key=ratings.__getitem__)
-    while (better := min([best, *best.neighbours()], key=ratings.__getitem__)) != best:
-        best = better
+    # No step leads out of a season, and a false one can lead at first by standing in for a trend or an AR term.
+    starts = [best]
+    if seasons[best.orders.s] > 0:  # searched for, unlike a day, a week or a given season
+        starts.append(min(_first_candidates(0), key=ratings.__getitem__))
+    best = min((_descend(start, ratings) for start in starts), key=ratings.__getitem__)
     if ratings[best] == math.inf:
         raise InputError("No ARIMA model fits: the series is too short, or it shows no noise. Give an order.")
     return best.model(model.outliers)
