@@ -95,6 +95,7 @@ class Latch:
     calm: int = 0
     least_std: list[float] | None = None
     since_jump: list[int] | None = None  # epochs, for each axis upward and then downward
+    held: list[int] | None = None  # epochs in a row that lay beyond the limit from the track, for each axis
 
     def _abrupt(self, jumps: Floats, value: Floats, patience: int) -> Booleans:
         """Where a value has just been reached by a jump. Slow noise makes none, so the usual band will do."""
@@ -103,6 +104,15 @@ class Latch:
         since = np.column_stack([run_lengths(~each, n) for each, n in zip(jumped.T, earlier, strict=True)])
         self.since_jump = np.minimum(since[-1], span).tolist()
         return np.asarray(np.where(value > 0, *np.hsplit(since < span, 2)))
+
+    def _stepped(self, jumps: Floats, limit: float, patience: int) -> Booleans:
+        """Where the epochs before have jumped by more than the limit, for longer than any blunder."""
+        earlier = self.held or [0] * jumps.shape[1]
+        held = np.column_stack(
+            [run_lengths(np.abs(each) > limit, n) for each, n in zip(jumps.T, earlier, strict=True)]
+        )
+        self.held = held[-1].tolist()
+        return np.asarray(np.vstack([earlier, held[:-1]]) >= max(patience, 1))
 
     def watch(
         self, kind: str, limit: float, patience: int, epochs: Epochs, axes: Sequence[str], quantity: Quantity
@@ -117,7 +127,10 @@ class Latch:
         value, std, radius, observed, rejected, jumps, disputed = quantity.part(rows)
         size, used = np.abs(value), observed & ~rejected
         abrupt = self._abrupt(np.where(np.abs(jumps) > _JUMP * limit, jumps, 0.0), value, patience)
-        significant = used & (size > np.where(abrupt, Z95, SIGNIFICANT) * std + radius)
+        # Such a step is known far better than the position, whose band holds the slow noise.
+        stepped = self._stepped(jumps, limit, patience) & ~disputed[:, None]
+        needed = np.where(stepped, 0.0, np.where(abrupt, Z95, SIGNIFICANT))
+        significant = used & (size > needed * std + radius)
         beyond = np.linalg.norm(np.where(significant, value, 0.0), axis=1) > limit
         suspect = run_lengths(beyond | rejected.any(axis=1), self.suspect)
 
