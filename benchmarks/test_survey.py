@@ -1,10 +1,12 @@
 """A year of hourly cycles to 50 simulated prisms, from the file to the report, and a tracked prism."""
 
-import os
 import subprocess
 import sys
+import time
+from contextlib import suppress
 
 import numpy as np
+import psutil
 import pytest
 
 import geokalman as gk
@@ -17,13 +19,16 @@ CYCLES, PRISMS = 8760, 50
 def survey_in_a_process(path, folder):
     """Return its peak memory in bytes."""
     line = [sys.executable, "-m", "geokalman", "survey", path, "--reference", "P0,P1,P2,P3,P4", "-o", folder]
-    with subprocess.Popen(line, stdout=subprocess.DEVNULL) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0
-    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = 0  # sampled, since the system's own figure for a child starts from its parent's
+    with psutil.Popen(line, stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                peak = max(peak, process.memory_info().rss)
+            time.sleep(0.01)
+    assert process.returncode == 0
+    return peak
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="the peak memory is read with wait4")
 @pytest.mark.benchmark(group="a year of 50 prisms")
 def test_a_year_takes_under_a_minute_and_under_2_gb(benchmark, tmp_path):
     names = [f"P{i}" for i in range(PRISMS)]

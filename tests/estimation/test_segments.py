@@ -19,7 +19,7 @@ def test_stretches_in_lanes_change_nothing_and_give_way_at_an_outage(call, prior
         y[3000:6000] = np.nan  # across a seam, and nothing is forgotten in it
     outcomes, attempt = [], segments.SegmentedRun._in_segments
     monkeypatch.setattr(
-        segments.SegmentedRun, "_in_segments", lambda run: outcomes.append(attempt(run)) or outcomes[-1]
+        segments.SegmentedRun, "_in_segments", lambda *given: outcomes.append(attempt(*given)) or outcomes[-1]
     )
     estimate = call(model, y, covariance=True)
     assert outcomes == [not outage]

@@ -205,10 +205,10 @@ class Run:
             return _layout(form)
         return _layout(form, self.system.states, self.system.channels, width, *self.patterns)
 
-    def _tape(self, width: int, numbers: int) -> Tape:
-        n = self.system.states
-        noise = None if self.request.rules is None else _work_space(width, self.epochs, n, n)
-        return Tape(_work_space(width, self.epochs, numbers), noise)
+    def _tape(self, width: int, numbers: int, epochs: int | None = None) -> Tape:
+        n, epochs = self.system.states, epochs or self.epochs
+        noise = None if self.request.rules is None else _work_space(width, epochs, n, n)
+        return Tape(_work_space(width, epochs, numbers), noise)
 
     def _start_tape(self, width: int) -> StartTape:
         """It has room for the whole series, but as a rule only its first page is touched."""
@@ -228,11 +228,13 @@ class Run:
         width = LANES // 2 if jobs <= LANES // 2 else LANES
         return width if 8 * width * self.record * self.epochs <= _LARGEST_LANE_TAPE else 1
 
-    def _prepare_thread(self, width: int, record: int) -> tuple[Integers, list[Any]]:
+    def _prepare_thread(
+        self, width: int, record: int, epochs: int | None = None
+    ) -> tuple[Integers, list[Any]]:
         """A thread's own table, and the work space that must outlive it."""
         space: list[Any] = []
         if self.lag is not None:
-            space.append(self._tape(width, record))
+            space.append(self._tape(width, record, epochs))
             if self.start is not None:
                 space.append(self._start_tape(width))
         if width > 1 and self.outputs.state is not None:

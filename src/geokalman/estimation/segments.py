@@ -15,11 +15,11 @@ from numpy.lib.stride_tricks import as_strided
 from geokalman._typing import Floats, Integers
 from geokalman.estimation.engine import Request, Run, Totals
 from geokalman.kernels.epoch import EXPONENT, FRESH_SUMS, MANTISSA
-from geokalman.kernels.fields import Carry, Outputs
+from geokalman.kernels.fields import Carry, Outputs, enter
 from geokalman.kernels.layout import LANES
 from geokalman.models.system import System
 
-_FEWEST_STATES = 3  # with fewer, the plain loop is as quick
+_FEWEST_STATES = 2  # with one, the plain loop is as quick
 _FEWEST_EPOCHS = 8000
 _PROBE = 100  # epochs after which the gain shows how quickly the filter forgets
 _FORGOTTEN = 1e-20  # aimed at, which leaves room for gaps
@@ -54,9 +54,25 @@ class SegmentedRun(Run):
     """The first epochs run alone, as the head. The lanes share the rest."""
 
     def each_series(self) -> Totals:
-        if not self.sized or not self._in_segments():
-            return Run(self.system, self.y, self.outputs, self.request).each_series()
+        if not self.sized:
+            return super().each_series()
+        job = np.zeros((1, 3), dtype=np.int64)
+        # A tape for the head alone: a second whole one makes the allocator return pages, and fault them in again.
+        table, space = self._prepare_thread(1, self.record, self.epochs // 16 + _PROBE + 2 * LANES)
+        start = self._start_up(table, job)[0]
+        saved = [array.copy() for array in self.carry]
+        if start > self.epochs // 16 or not self._in_segments(table, job, start, saved):
+            self._restore(saved)
+            if self.lag is not None:
+                space[0] = self._tape(1, self.record)
+                enter(table, space[0])
+            self._main(table, job, 1, start)
+        self._smooth_start_up(table, job, start)
         return self._totals()
+
+    def _restore(self, saved: list[Floats]) -> None:
+        for array, before in zip(self.carry, saved, strict=True):
+            array[...] = before
 
     def _memory(self) -> float:
         """The epochs that the filter takes to forget, from the gain that it has now."""
@@ -76,27 +92,19 @@ class SegmentedRun(Run):
             return math.inf
         return math.log(_FORGOTTEN) / math.log(max(decay, 0.1)) + len(T) if decay < 1 else math.inf
 
-    def _in_segments(self) -> bool:
-        job = np.zeros((1, 3), dtype=np.int64)
-        table, _space = self._prepare_thread(1, self.record)
-        start = self._start_up(table, job)[0]
-        if start > self.epochs // 16:
-            return False
-        saved = [array.copy() for array in self.carry]
+    def _in_segments(self, table: Integers, job: Integers, start: int, saved: list[Floats]) -> bool:
         self._forward(table, job, 1, start, start + _PROBE)
         if (memory := self._memory()) > self.epochs // 16:
             return False
         overlap = math.ceil(memory)
         length = (self.epochs - max(start + 1, overlap)) // LANES
         head = self.epochs - LANES * length
-        for array, before in zip(self.carry, saved, strict=True):  # a tape must be recorded in one go
-            array[...] = before
+        self._restore(saved)  # a tape must be recorded in one go
         self._forward(table, job, 1, start, head)
         if not self._lanes(head - overlap, overlap, length):
             return False
         if self.lag is not None:
             self._backward(table, job, 1, max(start - 1, 0), head - 1)
-            self._smooth_start_up(table, job, start)
         return True
 
     def _lanes(self, first: int, overlap: int, length: int) -> bool:

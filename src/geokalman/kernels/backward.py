@@ -49,6 +49,7 @@ from geokalman.kernels.symbols import anywhere, smaller, where
 from geokalman.kernels.tape import recall_covariances, recall_means
 from geokalman.kernels.tracing import Matrix, formula
 
+_FEW_STATES = 3
 _CANCELLATION = 1e-5  # a smoothed variance this far below the filtered one has lost five digits
 _NEARLY_SINGULAR = 1e-10  # below this conditioning, the RTS gain would lose more
 
@@ -73,6 +74,23 @@ def back_in_time(T: Matrix, r: Matrix) -> Matrix:
 @formula
 def information_back_in_time(T: Matrix, N: Matrix) -> Matrix:
     return sandwich(transpose(T), N, blank(N, N))
+
+
+@formula
+def _step_back(
+    r: Matrix, N: Matrix, T: Matrix, A: Matrix, K: Matrix, weighted: Matrix, weight: Matrix
+) -> tuple[Matrix, Matrix]:
+    """Take in an observation, and go back to the epoch before.
+
+    A small model waits on the chain from one N to the next, which forming (I - K A) T first halves. For a
+    large one that would be more arithmetic.
+    """
+    if T.shape[0] > _FEW_STATES:
+        r, N = take_in(r, K, A, weighted), take_in_information(N, K, A, weight)
+        return back_in_time(T, r), information_back_in_time(T, N)
+    seen = times(A, T)
+    L, back = transpose(minus_product(T, K, seen)), transpose(seen)
+    return plus_product(times(back, weighted), L, r), sandwich(L, N, sandwich(back, weight, blank(N, N)))
 
 
 @formula
@@ -214,16 +232,15 @@ def backward(
             r_following, N_following = r, N
             if varies(inputs.design):
                 A = load(inputs.design, k, A)
-            r, N = take_in(r, K, A, weighted), take_in_information(N, K, A, weight)
             if given(outputs.jump_score):
-                store(outputs.jump_score, k, r)
-                store(outputs.jump_information, k, diagonal(N))
-                store(outputs.error_score, k, minus_product(weighted, transpose(K), r_following))
-                store(outputs.error_information, k, sandwich_diagonal(transpose(K), N_following, weight))
+                store(outputs.jump_score, k, take_in(r, K, A, weighted))
+                store(outputs.jump_information, k, diagonal(take_in_information(N, K, A, weight)))
+                store(outputs.error_score, k, minus_product(weighted, transpose(K), r))
+                store(outputs.error_information, k, sandwich_diagonal(transpose(K), N, weight))
             if step_after(steps, k - 1) != step:
                 step = step_after(steps, k - 1)
                 T = load(inputs.transition, step, T)
-            r, N = back_in_time(T, r), information_back_in_time(T, N)
+            r, N = _step_back(r, N, T, A, K, weighted, weight)
 
     store(carry.r, 0, r)
     store(carry.N, 0, N)

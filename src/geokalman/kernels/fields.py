@@ -6,15 +6,17 @@ place, and so that layout and writability never cause another compilation. A job
 The caller keeps the arrays alive and gets their shapes right: nothing here checks an index.
 """
 
-from typing import Any, NamedTuple, TypeAlias
+from functools import cache
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from llvmlite import ir
+from numba import from_dtype
 from numba.core import types
 from numba.extending import intrinsic, overload
 
 from geokalman._typing import Integers
-from geokalman.kernels.compiling import inlined
+from geokalman.kernels.compiling import inlined, kernel
 from geokalman.kernels.symbols import Lanes, Symbol
 from geokalman.kernels.tracing import Matrix, effects, formula, same_kind, zeros
 
@@ -119,10 +121,25 @@ class StartTape(NamedTuple):
 _WORK_SPACE = (Tape, CommonTape, Stage, StartTape)
 _GROUPS = (Inputs, Outputs, Carry, Start, *_WORK_SPACE)
 _FIRST_ROW = {group: sum(len(g._fields) for g in _GROUPS[:index]) for index, group in enumerate(_GROUPS)}
+_ROWS = sum(len(group._fields) for group in _GROUPS)
 
 
 def empty_table() -> Integers:
-    return np.zeros((sum(len(group._fields) for group in _GROUPS), 6), dtype=np.int64)
+    return np.zeros((_ROWS, 6), dtype=np.int64)
+
+
+@kernel
+def _enter_one(table: Integers, row: int, array: Any) -> None:
+    table[row, 0] = array.ctypes.data
+    for axis in range(5):
+        table[row, 1 + axis] = array.strides[axis] if array.shape[axis] > 1 else 0
+
+
+@cache
+def _entering(dtype: Any) -> Any:
+    """Compiled once for any layout, since Python takes five times as long to look up an address."""
+    array = types.Array(from_dtype(dtype), 5, "A", readonly=True)
+    return cast(Any, _enter_one).compile((types.int64[:, ::1], types.int64, array))
 
 
 def enter(table: Integers, *groups: Any) -> Integers:
@@ -130,10 +147,7 @@ def enter(table: Integers, *groups: Any) -> Integers:
     for group in groups:
         for row, array in enumerate(group, _FIRST_ROW[type(group)]):
             if array is not None:
-                strides = [
-                    stride * (size > 1) for stride, size in zip(array.strides, array.shape, strict=True)
-                ]
-                table[row] = (array.ctypes.data, *strides)
+                _entering(array.dtype)(table, row, array)
     return table
 
 
