@@ -3,7 +3,7 @@
 import functools
 import inspect
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias
 
@@ -51,12 +51,6 @@ duration_option = _quantity(_units.parse_duration, "DURATION")
 length_option = _quantity(_units.parse_length, "LENGTH")
 speed_option = _quantity(_units.parse_speed, "SPEED")
 angle_option = _quantity(_units.parse_angle, "ANGLE")
-
-
-def print_notes(notes: Iterable[str]) -> None:
-    """Show what a reader or a workflow has to tell."""
-    for note in notes:
-        typer.echo(f"Note: {note}")
 
 
 def command(app: typer.Typer, function: Callable[..., None], name: str | None = None) -> None:

@@ -126,12 +126,7 @@ class Terms(Fittable):
         signal = {
             (0, at + j): v for at, term, part in placed if not term._is_noise for j, v in part.design.items()
         }
-        coloured = {
-            (0, at + j): value
-            for at, term, part in placed
-            if term._is_noise
-            for j, value in part.design.items()
-        }
+        design = {(0, at + j): v for at, _, part in placed for j, v in part.design.items()}
         diffuse, movable = np.zeros(n, dtype=bool), np.zeros(n, dtype=bool)
         levels = [at for at, term, _ in placed if term._has_level]
         for at, term, part in placed:
@@ -154,7 +149,7 @@ class Terms(Fittable):
             transition=transition,
             process_noise=process_noise,
             steps=steps,
-            design=_assemble(signal | coloured, 1, n),
+            design=_assemble(design, 1, n),
             noise=_assemble({(0, 0): sum(part.noise for part in parts)}, 1, 1),
             noise_scale=None if scale is None else scale[..., None, None],
             initial_state=_assemble(
