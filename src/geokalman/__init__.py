@@ -12,14 +12,16 @@ from geokalman._version import __version__ as __version__
 if _TYPE_CHECKING:
     from geokalman.adjustment.adjusting import Adjustment as Adjustment
     from geokalman.adjustment.adjusting import adjust as adjust
+    from geokalman.analysis.steps import find_steps as find_steps
     from geokalman.errors import GeokalmanError as GeokalmanError
     from geokalman.errors import GeokalmanWarning as GeokalmanWarning
     from geokalman.estimation.comparison import compare as compare
     from geokalman.estimation.diagnostics import check_innovations as check_innovations
     from geokalman.estimation.estimate import Estimate as Estimate
+    from geokalman.estimation.execution.parts import Ragged as Ragged
     from geokalman.estimation.filtering import filter as filter
     from geokalman.estimation.filtering import smooth as smooth
-    from geokalman.estimation.fitting import Fit as Fit
+    from geokalman.estimation.fits import Fit as Fit
     from geokalman.estimation.fitting import fit as fit
     from geokalman.estimation.fixed_point import smooth_fixed_point as smooth_fixed_point
     from geokalman.estimation.forecasting import Forecast as Forecast
@@ -29,15 +31,13 @@ if _TYPE_CHECKING:
     from geokalman.estimation.nonlinear import smooth_nonlinear as smooth_nonlinear
     from geokalman.estimation.options import Adapt as Adapt
     from geokalman.estimation.options import Gate as Gate
-    from geokalman.estimation.parts import Ragged as Ragged
     from geokalman.estimation.simulation import simulate as simulate
-    from geokalman.estimation.steps import find_steps as find_steps
     from geokalman.estimation.stream import Stream as Stream
     from geokalman.formats.reader import read as read
     from geokalman.formats.series import Quality as Quality
     from geokalman.formats.series import Series as Series
-    from geokalman.formats.shot_reader import read_shots as read_shots
     from geokalman.formats.shots import Shots as Shots
+    from geokalman.formats.total_station.shot_reader import read_shots as read_shots
     from geokalman.imprecision.budgets import sensitivity_analysis as sensitivity_analysis
     from geokalman.imprecision.budgets import tacheometer_budget as tacheometer_budget
     from geokalman.imprecision.influence import Influence as Influence
@@ -55,11 +55,11 @@ if _TYPE_CHECKING:
     from geokalman.models.terms import Kinematic as Kinematic
     from geokalman.models.terms import RandomWalk as RandomWalk
     from geokalman.models.terms import WhiteNoise as WhiteNoise
-    from geokalman.workflows.batch import run_batch as run_batch
+    from geokalman.workflows.batch.backlog import run_batch as run_batch
     from geokalman.workflows.compare import run_compare as run_compare
     from geokalman.workflows.demo import run_demo as run_demo
     from geokalman.workflows.forecast import run_forecast as run_forecast
-    from geokalman.workflows.monitor.running import run_monitor as run_monitor
+    from geokalman.workflows.monitor import run_monitor as run_monitor
     from geokalman.workflows.noise import run_noise as run_noise
     from geokalman.workflows.result import Result as Result
     from geokalman.workflows.run import run as run
@@ -76,7 +76,7 @@ _HOMES = {
     "Estimate": "estimation.estimate",
     "filter": "estimation.filtering",
     "smooth": "estimation.filtering",
-    "Fit": "estimation.fitting",
+    "Fit": "estimation.fits",
     "fit": "estimation.fitting",
     "smooth_fixed_point": "estimation.fixed_point",
     "Forecast": "estimation.forecasting",
@@ -86,14 +86,14 @@ _HOMES = {
     "smooth_nonlinear": "estimation.nonlinear",
     "Adapt": "estimation.options",
     "Gate": "estimation.options",
-    "Ragged": "estimation.parts",
+    "Ragged": "estimation.execution.parts",
     "simulate": "estimation.simulation",
-    "find_steps": "estimation.steps",
+    "find_steps": "analysis.steps",
     "Stream": "estimation.stream",
     "read": "formats.reader",
     "Quality": "formats.series",
     "Series": "formats.series",
-    "read_shots": "formats.shot_reader",
+    "read_shots": "formats.total_station.shot_reader",
     "Shots": "formats.shots",
     "sensitivity_analysis": "imprecision.budgets",
     "tacheometer_budget": "imprecision.budgets",
@@ -112,11 +112,11 @@ _HOMES = {
     "Kinematic": "models.terms",
     "RandomWalk": "models.terms",
     "WhiteNoise": "models.terms",
-    "run_batch": "workflows.batch",
+    "run_batch": "workflows.batch.backlog",
     "run_compare": "workflows.compare",
     "run_demo": "workflows.demo",
     "run_forecast": "workflows.forecast",
-    "run_monitor": "workflows.monitor.running",
+    "run_monitor": "workflows.monitor",
     "run_noise": "workflows.noise",
     "Result": "workflows.result",
     "run": "workflows.run",

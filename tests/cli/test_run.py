@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 import geokalman as gk
 from geokalman.cli.main import app
-from geokalman.formats.noise_model import read_noise_model
+from geokalman.formats.stored.noise_model import read_noise_model
 from geokalman.formats.writing import write_table
 
 STORED = Path(__file__).parents[1] / "stored"

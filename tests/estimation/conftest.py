@@ -1,6 +1,6 @@
 import pytest
 
-from geokalman.estimation import engine
+from geokalman.estimation.execution import engine
 
 
 @pytest.fixture(params=["unsized", "sized"])

@@ -6,8 +6,8 @@ import pytest
 
 import geokalman as gk
 from geokalman.errors import GeokalmanWarning, InputError
-from geokalman.estimation import engine
 from geokalman.estimation.arima import likelihood
+from geokalman.estimation.execution import engine
 
 AIRLINE = gk.Arima((0, 1, 1), seasonal=(0, 1, 1, 12))
 MODELS = [

@@ -3,7 +3,7 @@ import pytest
 
 import geokalman as gk
 from geokalman.errors import InputError
-from geokalman.estimation import engine
+from geokalman.estimation.execution import engine
 from tests.reference.gaussian import generalised_least_squares
 
 WALK = gk.RandomWalk(0.5) + gk.WhiteNoise(1.0)

@@ -11,7 +11,7 @@ import pytest
 
 import geokalman as gk
 from geokalman._files import locked
-from geokalman.estimation import parts
+from geokalman.estimation.execution import parts
 
 BY_EPOCH = (
     "state",

@@ -6,7 +6,7 @@ from scipy.stats import chi2
 
 import geokalman as gk
 from geokalman.estimation.data import prepare
-from geokalman.estimation.engine import Request
+from geokalman.estimation.execution.engine import Request
 from geokalman.estimation.passes import Wanted, run_pass
 from tests.reference.kalman import random_matrices, textbook
 

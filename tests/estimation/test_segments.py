@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import geokalman as gk
-from geokalman.estimation import passes, segments
+from geokalman.estimation import passes
+from geokalman.estimation.execution import segments
 from tests.reference.kalman import random_matrices, with_gaps
 
 EPOCHS = 9003

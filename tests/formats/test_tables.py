@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import geokalman as gk
 from geokalman.errors import InputError
-from geokalman.formats.forces import read_forces
 from geokalman.formats.reader import read_points
+from geokalman.formats.tables.forces import read_forces
 from geokalman.formats.writing import csv_text, safe_file_name, write_table
 from tests.formats import samples
 from tests.formats.samples import ENU, LLH, TIME, UTC, XYZ

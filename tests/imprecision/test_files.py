@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import geokalman as gk
+from geokalman.analysis.influences import Assessment, check_budget
 from geokalman.errors import InputError
 from geokalman.estimation.data import prepare
-from geokalman.estimation.engine import Request
-from geokalman.formats.influences import read_budget
-from geokalman.workflows.influences import Assessment, check_budget
+from geokalman.estimation.execution.engine import Request
+from geokalman.formats.stored.influences import read_budget
 
 AXES = ("east", "north", "up")
 DAYS = np.arange(400)

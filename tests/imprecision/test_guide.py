@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from geokalman.formats.influences import read_budget
+from geokalman.formats.stored.influences import read_budget
 
 GUIDE = (Path(__file__).parents[2] / "docs" / "imprecision.md").read_text(encoding="utf-8")
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import geokalman as gk
-from geokalman.estimation import engine
 from geokalman.estimation.data import prepare
-from geokalman.estimation.engine import Request
+from geokalman.estimation.execution import engine
+from geokalman.estimation.execution.engine import Request
 from geokalman.estimation.filtering import WHOLE_SERIES
 from geokalman.estimation.options import as_rules
 from geokalman.estimation.passes import Wanted, allocate, as_estimate, as_outputs, run_pass

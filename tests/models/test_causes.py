@@ -5,8 +5,8 @@ import pytest
 
 import geokalman as gk
 from geokalman.errors import InputError
-from geokalman.estimation import engine
 from geokalman.estimation.data import prepare
+from geokalman.estimation.execution import engine
 from geokalman.estimation.regression import marginal_totals
 from tests.reference.gaussian import delayed, discrete_flicker, generalised_least_squares
 

@@ -10,15 +10,16 @@ from concurrent.futures import Future
 import numpy as np
 import polars as pl
 import pytest
+from geokalman.workflows.batch_ import campaign as batch_campaign
+from geokalman.workflows.batch_ import process as batch_process
 from typer.main import get_command
 from typer.testing import CliRunner
 
 import geokalman as gk
 from geokalman._files import locked
 from geokalman.cli.main import app
-from geokalman.workflows import batch_campaign, batch_process
-from geokalman.workflows.batch_files import find_campaigns
-from geokalman.workflows.batch_workers import Workers, work_off
+from geokalman.workflows.batch.files import find_campaigns
+from geokalman.workflows.batch.workers import Workers, work_off
 from tests.reference.backlog import contents, write_campaign
 from tests.reference.site import REFERENCES, jump, simulate_site, write_shots
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import geokalman as gk
-from geokalman.estimation import engine
+from geokalman.estimation.execution import engine
 from tests.reference.gaussian import discrete_flicker
 
 DAYS = 1300

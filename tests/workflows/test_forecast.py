@@ -6,9 +6,9 @@ import pytest
 from typer.testing import CliRunner
 
 import geokalman as gk
+from geokalman.analysis.even_grid import on_grid
 from geokalman.cli.main import app
 from geokalman.errors import InputError
-from geokalman.workflows.even_grid import on_grid
 from tests.estimation.test_arima import hourly
 from tests.workflows.test_daily import DAYS, as_mom, station
 from tests.workflows.test_responses import table

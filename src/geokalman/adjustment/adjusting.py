@@ -12,6 +12,7 @@ from geokalman._typing import Booleans, Floats
 from geokalman.adjustment.bases import Basis, DenseBasis, SparseBasis
 from geokalman.errors import GeokalmanWarning, InputError
 from geokalman.models.checks import as_finite, as_floats, position
+from geokalman.stats.robust import MAD_TO_STD
 
 METHODS = ("l2", "l1", "l1+l2", "danish", "huber", "las")
 
@@ -19,7 +20,6 @@ _L1_LIMIT = 5.0  # Tor's, in standard deviations
 _HUBER_BEND = 1.5
 _SIGNIFICANCE = 0.001  # of the tau test of one observation
 _LEAST_DANISH_LIMIT = 2.5
-_MAD = 1.482602218505602
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -200,7 +200,7 @@ def _robust_scale(problems: _Problems, residuals: Floats) -> Floats:
     sizes, count = np.sort(np.abs(residuals), axis=1), residuals.shape[1]
     zeros = count - problems.present.sum(axis=1) + problems.unknowns
     middle = np.minimum(np.stack([zeros + count - 1, zeros + count], axis=1) // 2, count - 1)
-    scale = _MAD * np.take_along_axis(sizes, middle, axis=1).mean(axis=1, keepdims=True)
+    scale = MAD_TO_STD * np.take_along_axis(sizes, middle, axis=1).mean(axis=1, keepdims=True)
     rounding = 1e-12 * np.abs(problems.values - residuals).max(axis=1, keepdims=True)
     return np.maximum(scale, np.maximum(rounding, np.finfo(float).tiny))  # type: ignore[no-any-return]
 

@@ -58,7 +58,7 @@ def batch(
         raise typer.BadParameter(
             "It is for local cores: leave it out with --scheduler.", param_hint="--workers"
         )
-    from geokalman.workflows.batch import run_batch
+    from geokalman.workflows.batch.backlog import run_batch
 
     # Dask would log a lost connection with a traceback, before our own message.
     logging.getLogger("distributed.client").disabled = True

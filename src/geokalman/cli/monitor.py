@@ -115,7 +115,7 @@ def monitor(
     alarm is new or still stands.
     """
     with _stopped_by_signals() as stop, _status_shown():
-        from geokalman.workflows.monitor.running import run_monitor
+        from geokalman.workflows.monitor import run_monitor
 
         result = run_monitor(
             file,

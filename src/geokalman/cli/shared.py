@@ -129,7 +129,7 @@ def _apply_settings(context: typer.Context, path: Path | None) -> Path | None:
     """Make a settings file's values the defaults, to be parsed as if they had been typed."""
     if path is None:
         return None
-    from geokalman.formats.toml import check_keys, load_toml
+    from geokalman.formats.stored.toml import check_keys, load_toml
 
     options: dict[str, Any] = {
         flag.removeprefix("--"): option

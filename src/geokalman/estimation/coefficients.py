@@ -7,13 +7,13 @@ import numpy as np
 
 from geokalman._typing import Floats, Integers
 from geokalman.errors import InputError
-from geokalman.estimation.optimise import FLAT, derivatives, stencil
 from geokalman.estimation.problems import Problems
-from geokalman.estimation.regression import Job, Solution
+from geokalman.estimation.regression import Regression, Solution
 from geokalman.models.causes import Response, Step
 from geokalman.models.search import Fittable
 from geokalman.models.sums import Terms
 from geokalman.models.system import Sampling
+from geokalman.stats.maximising import FLAT, derivatives, stencil
 
 _SPACING = 1e-3  # in the logarithm of a time constant
 
@@ -46,7 +46,9 @@ def solutions(
     system = problems.model_for(which, values)._system(sampling)
     names = [system.state_names[state].split("[")[0] for state in np.flatnonzero(system.diffuse)]
     present = ~np.isnan(problems.y[index])
-    return names, [Solution(Job.of(system, present, 0, i), problems.y[index, present]) for i in range(sets)]
+    return names, [
+        Solution(Regression.of(system, present, 0, i), problems.y[index, present]) for i in range(sets)
+    ]
 
 
 def refuse_confounded(problems: Problems, keys: list[str], columns: Mapping[str, int | None]) -> None:

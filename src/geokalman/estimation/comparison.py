@@ -15,7 +15,8 @@ from geokalman.errors import InputError, NumericalError
 from geokalman.estimation.diagnostics import check_innovations
 from geokalman.estimation.estimate import Estimate
 from geokalman.estimation.filtering import smooth
-from geokalman.estimation.fitting import Fit, fit
+from geokalman.estimation.fits import Fit
+from geokalman.estimation.fitting import fit
 from geokalman.models.checks import as_floats
 from geokalman.models.search import Fittable
 

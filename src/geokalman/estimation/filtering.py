@@ -6,11 +6,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from geokalman.estimation.data import check_model, prepare, warn_of_unused_index
-from geokalman.estimation.engine import Request
 from geokalman.estimation.estimate import Estimate
+from geokalman.estimation.execution.engine import Request
+from geokalman.estimation.execution.part_passes import estimate_in_parts
+from geokalman.estimation.execution.parts import Given
 from geokalman.estimation.options import Adapt, Gate, as_rules, check_form
-from geokalman.estimation.part_passes import estimate_in_parts
-from geokalman.estimation.parts import Given
 from geokalman.estimation.passes import Wanted, as_estimate, run_pass
 from geokalman.models.checks import whole_number
 from geokalman.models.system import Model

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from geokalman._typing import Floats
 from geokalman.errors import InputError
 from geokalman.estimation.data import check_model, prepare
-from geokalman.estimation.engine import Request
 from geokalman.estimation.estimate import Estimate
+from geokalman.estimation.execution.engine import Request
 from geokalman.estimation.options import check_form
 from geokalman.estimation.passes import Wanted, as_estimate, run_pass
 from geokalman.models.checks import whole_number

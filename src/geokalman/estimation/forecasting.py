@@ -10,7 +10,7 @@ from geokalman._typing import Floats
 from geokalman.errors import InputError
 from geokalman.estimation.arima.fitting import without_outliers
 from geokalman.estimation.data import Data, as_datetimes, check_model, prepare, sample, warn_of_unused_index
-from geokalman.estimation.engine import Request
+from geokalman.estimation.execution.engine import Request
 from geokalman.estimation.options import Gate, as_rules
 from geokalman.estimation.passes import Passed, Wanted, run_pass
 from geokalman.models.arima import Arima

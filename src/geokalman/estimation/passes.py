@@ -9,11 +9,11 @@ import numpy as np
 
 from geokalman._typing import Booleans, Floats
 from geokalman.errors import GeokalmanWarning, NumericalError
-from geokalman.estimation.common import CommonRun, share_covariances
 from geokalman.estimation.data import Data
-from geokalman.estimation.engine import Request, Run, in_threads, usable_cores
 from geokalman.estimation.estimate import Estimate
-from geokalman.estimation.segments import SegmentedRun, worth_segments
+from geokalman.estimation.execution.engine import Request, Run, in_threads, usable_cores
+from geokalman.estimation.execution.segments import SegmentedRun, worth_segments
+from geokalman.estimation.execution.shared_covariance import CommonRun, share_covariances
 from geokalman.kernels.fields import Outputs
 from geokalman.kernels.layout import LANES
 from geokalman.kernels.screening import FOLLOWED, FORCED, REJECTED

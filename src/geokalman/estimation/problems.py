@@ -8,7 +8,7 @@ import numpy as np
 
 from geokalman._typing import Floats, Integers
 from geokalman.estimation.data import Data
-from geokalman.estimation.engine import Request, Run, Totals
+from geokalman.estimation.execution.engine import Request, Run, Totals
 from geokalman.estimation.regression import marginal_totals
 from geokalman.kernels.fields import Outputs
 from geokalman.kernels.layout import LANES

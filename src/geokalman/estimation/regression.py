@@ -11,7 +11,7 @@ import numpy as np
 
 from geokalman._typing import Booleans, Floats, Integers
 from geokalman.estimation.data import Data
-from geokalman.estimation.engine import Totals
+from geokalman.estimation.execution.engine import Totals
 from geokalman.kernels.recursion import run_recursion
 from geokalman.kernels.whitening import whiten_columns
 from geokalman.models.system import Model, System
@@ -20,7 +20,7 @@ _DEPENDENT = 1e-9  # what is left of a regressor, relative to its length, once t
 
 
 @dataclass(frozen=True)
-class Job:
+class Regression:
     """One channel of one series, from its first observation on. T and Q are tables; A and R have 1 or all epochs."""
 
     T: Floats
@@ -34,7 +34,7 @@ class Job:
     present: Booleans
 
     @classmethod
-    def of(cls, system: System, present: Booleans, series: int = 0, block: int = 0) -> "Job":
+    def of(cls, system: System, present: Booleans, series: int = 0, block: int = 0) -> "Regression":
         first = int(present.argmax())
 
         def own(array: Floats, skipped: int = 0) -> Floats:
@@ -68,7 +68,7 @@ class Job:
         """The states with a given initial value."""
         return np.asarray((self.mean != 0) & ~self.diffuse)
 
-    def has_regressors_of(self, other: "Job") -> bool:
+    def has_regressors_of(self, other: "Regression") -> bool:
         """Whether another job of the same system has the same responses to its diffuse and known states."""
         states = self._reached(self.diffuse | self.known)
         parts = [(job.present, job.mean, job.T[:, :, states], job.A[:, states]) for job in (self, other)]
@@ -148,7 +148,7 @@ class Regressors:
 class Solution:
     """The generalised least-squares solution of one job."""
 
-    def __init__(self, job: Job, y: Floats, earlier: "Solution | None" = None) -> None:
+    def __init__(self, job: Regression, y: Floats, earlier: "Solution | None" = None) -> None:
         """`y` holds the present observations. The work on an `earlier` solution's regressors is reused if it can be."""
         self.job, self.y = job, y
         if earlier is not None and job.has_regressors_of(earlier.job) and np.array_equal(y, earlier.y):
@@ -191,7 +191,7 @@ class Solution:
 def solve(model: Model, data: Data) -> Solution:
     """For data of one series and one channel."""
     y = data.y[0, :, 0]
-    return Solution(Job.of(model._system(data.sampling), ~np.isnan(y)), y[~np.isnan(y)])
+    return Solution(Regression.of(model._system(data.sampling), ~np.isnan(y)), y[~np.isnan(y)])
 
 
 def marginal_totals(system: System, y: Floats) -> Totals:
@@ -205,6 +205,6 @@ def marginal_totals(system: System, y: Floats) -> Totals:
     for series, values in enumerate(y):
         present = ~np.isnan(values)
         for block in range(system.blocks):
-            solution = Solution(Job.of(system, present, series, block), values[present], solution)
+            solution = Solution(Regression.of(system, present, series, block), values[present], solution)
             sums[:, series, block] = solution.squares, solution.log_determinant, solution.count
     return Totals(sums[0], sums[1], sums[2], np.zeros(sums[0].shape), np.asarray(np.isnan(sums).any(axis=0)))

@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 
 from geokalman._sealed import read_sealed, write_sealed
 from geokalman._typing import Floats
+from geokalman.analysis.steps import FoundStep
 from geokalman.errors import InputError, NumericalError
 from geokalman.estimation.data import Data, as_datetimes, check_model, prepare
-from geokalman.estimation.engine import Carried, Request, Run
 from geokalman.estimation.estimate import Estimate
+from geokalman.estimation.execution.engine import Carried, Request, Run
+from geokalman.estimation.execution.single_epoch import SingleEpoch
 from geokalman.estimation.options import Adapt, Gate, as_rules
 from geokalman.estimation.passes import Passed, Wanted, allocate, as_estimate, as_outputs, report_failures
-from geokalman.estimation.single_epoch import SingleEpoch
-from geokalman.estimation.steps import FoundStep
 from geokalman.estimation.stream_state import STREAM_FORMAT, STREAM_VERSION, Piece, StreamState
 from geokalman.kernels.epoch import FRESH_SUMS
 from geokalman.kernels.screening import FOLLOWED

@@ -7,7 +7,7 @@ import numpy as np
 
 from geokalman._typing import Floats
 from geokalman.errors import InputError
-from geokalman.estimation.engine import Carried
+from geokalman.estimation.execution.engine import Carried
 from geokalman.estimation.prior import first_carry
 from geokalman.kernels.screening import Rules
 from geokalman.models.storage import decode, encode, model_from_json, model_to_json

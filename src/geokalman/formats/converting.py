@@ -11,9 +11,9 @@ from geokalman._units import ANGLES
 from geokalman.formats.options import Options
 from geokalman.formats.reader import parse_points
 from geokalman.formats.series import POSITION, Quality, Series
-from geokalman.formats.shot_reader import holds_shots, parse_shots
 from geokalman.formats.shots import Shots, arrays_of
 from geokalman.formats.source import Paths, open_source, path_list
+from geokalman.formats.total_station.shot_reader import holds_shots, parse_shots
 
 Columns = dict[str, NDArray[Any]]
 

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from geokalman.errors import InputError
-from geokalman.formats import csrs, gsi, mom, ngl, nmea, pbo, pride, rtklib, series_table
+from geokalman.formats.gnss import csrs, mom, ngl, nmea, pbo, pride, rtklib
 from geokalman.formats.log import Log, NoRowsError
 from geokalman.formats.options import Options
 from geokalman.formats.records import Part, Records, assemble, points_of
 from geokalman.formats.series import Origin, Series
 from geokalman.formats.source import Paths, Source, open_source, path_list
+from geokalman.formats.tables import series_table
+from geokalman.formats.total_station import gsi
 
 # In the order in which they are tried. What none of them recognises is a table.
 _FORMATS = {

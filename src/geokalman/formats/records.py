@@ -11,7 +11,7 @@ from geokalman._typing import Floats, Integers, Times
 from geokalman.errors import InputError
 from geokalman.formats.geodesy import local_axes, on_earth
 from geokalman.formats.log import BAD_TIME, NO_POSITION, Log, Rows
-from geokalman.formats.series import POSITION, Origin, Quality, Series, Transient
+from geokalman.formats.series import POSITION, ListedRelaxation, Origin, Quality, Series
 
 STATIC_MODE = (
     "This is a static-mode solution: each row is the estimate from all data so far, so movement is damped "
@@ -38,7 +38,7 @@ class Records:
     station: str = ""  # of a file that holds one
     datum: str = ""  # files join only where this is the same or unknown
     offsets: tuple[np.datetime64, ...] = ()
-    transients: tuple[Transient, ...] = ()
+    transients: tuple[ListedRelaxation, ...] = ()
 
 
 Part = tuple[Records, Integers]

@@ -53,7 +53,7 @@ class Origin:
         return float(np.degrees(latitude)), float(np.degrees(longitude)), height
 
 
-class Transient(NamedTuple):
+class ListedRelaxation(NamedTuple):
     """A relaxation that a file lists: its shape, when it starts, and its time constant in seconds."""
 
     kind: str  # "exp", "log" or "tanh"
@@ -91,7 +91,7 @@ class Series:
     notes: tuple[str, ...] = ()
     dropped: Mapping[str, int] = field(default_factory=dict)
     offsets: tuple[np.datetime64, ...] = ()
-    transients: tuple[Transient, ...] = ()
+    transients: tuple[ListedRelaxation, ...] = ()
 
     def __len__(self) -> int:
         return len(self.time)

@@ -13,14 +13,12 @@ from pathlib import Path
 from typing import IO, TypeAlias
 
 from geokalman.errors import InputError
+from geokalman.formats.limits import MAX_BYTES, too_large, unpacked_limit
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Paths: TypeAlias = PathLike | Sequence[PathLike]
 
-MAX_BYTES = 2 << 30
 MAX_LINE_BYTES = 1 << 16
-MAX_COMPRESSION = 200  # real records shrink 5 to 30 times
-_ALWAYS_UNPACKED = 64 << 20
 _CHUNK = 1 << 24
 _HEAD_BYTES = 1 << 17
 _CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
@@ -88,7 +86,7 @@ def make_source(data: bytes, name: str) -> Source:
     if data.startswith(b"\x1f\x8b"):
         data = _gunzip(data, name)
     if data.startswith((b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        from geokalman.formats import sheets
+        from geokalman.formats.tables import sheets
 
         return Source(name, sheets.as_text(data, name), sheets.SEPARATOR)
     source = Source(name, to_utf8(data))
@@ -112,18 +110,6 @@ def to_utf8(data: bytes) -> bytes:
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.rstrip(b"\x00\x1a")  # left by a power cut and by DOS
-
-
-def unpacked_limit(packed: int) -> int:
-    """The most bytes to which `packed` compressed bytes may grow."""
-    return min(MAX_BYTES, max(_ALWAYS_UNPACKED, MAX_COMPRESSION * packed))
-
-
-def too_large(name: str, limit: int) -> InputError:
-    """The refusal of a file that passes a limit on size."""
-    return InputError(
-        f"{name} holds more than the limit of {limit / 2**20:,.0f} MiB. Split it, or unpack it first."
-    )
 
 
 def _wide_encoding(data: bytes) -> str | None:

@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from geokalman._typing import Floats
-from geokalman.estimation.engine import Request
+from geokalman.estimation.execution.engine import Request
 from geokalman.imprecision.gains import Recorder
 from geokalman.imprecision.problem import place
 from geokalman.kernels.fields import Carry, Start

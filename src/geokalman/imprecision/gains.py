@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from geokalman._typing import Floats, Integers
-from geokalman.estimation.engine import Request, Run
+from geokalman.estimation.execution.engine import Request, Run
 from geokalman.imprecision.stacks import part, transposed
 from geokalman.kernels.fields import Carry, Inputs, Outputs, Start, Tape, empty_table, enter
 from geokalman.kernels.layout import Layout

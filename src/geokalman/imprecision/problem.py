@@ -10,8 +10,8 @@ import numpy as np
 from geokalman._typing import Floats
 from geokalman.errors import InputError
 from geokalman.estimation.data import Data
-from geokalman.estimation.engine import Request, in_threads, usable_cores
 from geokalman.estimation.estimate import Estimate
+from geokalman.estimation.execution.engine import Request, in_threads, usable_cores
 from geokalman.estimation.passes import Passed, as_estimate
 from geokalman.imprecision.chains import Chain, Errors, filter_chains, smoother_chains
 from geokalman.imprecision.gains import Gains, Recorder

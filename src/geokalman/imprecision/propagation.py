@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from geokalman.errors import GeokalmanWarning, InputError
 from geokalman.estimation.data import Data, check_model, prepare
-from geokalman.estimation.engine import Request
+from geokalman.estimation.execution.engine import Request
 from geokalman.estimation.filtering import WHOLE_SERIES
 from geokalman.estimation.options import Adapt, Gate, as_rules
 from geokalman.estimation.passes import Passed, Wanted, run_pass

@@ -15,7 +15,7 @@ ACCEPTED, REJECTED, FOLLOWED, FORCED = 0, 1, 2, 3
 RUN, LAST_OUTLIER, NOISE_FACTOR, PROCESS_FACTOR = range(4)
 FRESH_MEMORY = (0.0, 0.0, 1.0, 1.0)
 
-_LARGEST_LESSON = 25.0  # the adaptation learns no more from an innovation than from one of 5 sigma
+_LARGEST_SQUARE = 25.0  # the adaptation learns no more from an innovation than from one of 5 sigma
 _LARGEST_FACTOR = 1e12
 
 
@@ -43,7 +43,7 @@ def blank_memory(A: Matrix) -> Matrix:
 def screen(rules: Rules, memory: Matrix, d: Matrix, variances: Matrix, flags: Field, k: int) -> Screened:
     """Judge each channel's innovation d, write its flag, and learn from it."""
     used, extra_noise, jumps, memory = column(d), column(d), column(d), copy(memory)
-    excess, lessons = 0.0, 0.0
+    excess, count = 0.0, 0.0
     for i in range(d.shape[0]):
         value, last, present = d[i, 0], memory[i, LAST_OUTLIER], d[i, 0] == d[i, 0]
         square, limit = value * value, rules.gate * rules.gate * variances[i, 0]
@@ -67,15 +67,17 @@ def screen(rules: Rules, memory: Matrix, d: Matrix, variances: Matrix, flags: Fi
         poke_byte(flags, k, i, 0, flag)
 
         # Each factor moves until the mean of d² / D over the window is 1.
-        teaches = present & (variances[i, 0] < math.inf) & negation(follow)
-        lesson = smaller(square / variances[i, 0], smaller(_LARGEST_LESSON, rules.gate * rules.gate))
-        surprise = where(teaches, lesson - 1.0, 0.0)
-        factor = memory[i, NOISE_FACTOR] * (1.0 + rules.noise_rate * surprise)
+        adapts = present & (variances[i, 0] < math.inf) & negation(follow)
+        normalised_square = smaller(
+            square / variances[i, 0], smaller(_LARGEST_SQUARE, rules.gate * rules.gate)
+        )
+        above_expected = where(adapts, normalised_square - 1.0, 0.0)
+        factor = memory[i, NOISE_FACTOR] * (1.0 + rules.noise_rate * above_expected)
         memory[i, NOISE_FACTOR] = smaller(larger(factor, 1.0 / _LARGEST_FACTOR), _LARGEST_FACTOR)
-        excess += surprise
-        lessons += where(teaches, 1.0, 0.0)
+        excess += above_expected
+        count += where(adapts, 1.0, 0.0)
     # Q never falls below the model's: a filter that has stopped listening would miss the next movement.
-    factor = memory[0, PROCESS_FACTOR] * (1.0 + rules.process_rate * excess / larger(lessons, 1.0))
+    factor = memory[0, PROCESS_FACTOR] * (1.0 + rules.process_rate * excess / larger(count, 1.0))
     memory[0, PROCESS_FACTOR] = smaller(larger(factor, 1.0), _LARGEST_FACTOR)
     return Screened(used, extra_noise, jumps, memory)
 

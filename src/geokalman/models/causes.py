@@ -12,16 +12,16 @@ from geokalman.errors import InputError
 from geokalman.kernels.low_pass import low_pass
 from geokalman.models.checks import as_finite, whole_number
 from geokalman.models.search import Profile, Range
-from geokalman.models.sums import Parameter, Part, Term
+from geokalman.models.sums import Parameter, Term, TermSystem
 from geokalman.models.system import Sampling
 
 
 def regression_part(
     names: Sequence[str], regressors: Sequence[Floats], known: Sequence[float] | None
-) -> Part:
+) -> TermSystem:
     """Constant states, each the factor of one regressor. They are diffuse unless their values are known."""
     states = range(len(names))
-    return Part(
+    return TermSystem(
         tuple(names),
         transition={(i, i): 1.0 for i in states},
         design=dict(enumerate(regressors)),
@@ -90,7 +90,7 @@ class Static(Response):
     ) -> None:
         self._keep(forces, coefficient)
 
-    def _part(self, sampling: Sampling, intervals: Floats) -> Part:
+    def _part(self, sampling: Sampling, intervals: Floats) -> TermSystem:
         return regression_part(*self._acting(sampling), self.coefficient)
 
 
@@ -114,12 +114,12 @@ class Dynamic(Response):
         self._set("time_constant", time_constant, positive=True)
         self._keep(forces, coefficient)
 
-    def _part(self, sampling: Sampling, intervals: Floats) -> Part:
+    def _part(self, sampling: Sampling, intervals: Floats) -> TermSystem:
         names, time_constant = self._acting(sampling)[0], self._value("time_constant", sampling)
         part = regression_part(names, self._delayed(sampling, time_constant), self.coefficient)
         decay = intervals / time_constant
         last = len(names)
-        return Part(
+        return TermSystem(
             (*names, "history"),
             transition={**part.transition, (last, last): np.exp(-np.minimum(decay, 100.0))},
             design={**part.design, last: 1.0},
@@ -164,7 +164,7 @@ class Step(Term):
             raise InputError("Step's size must be one number.")
         vars(self).update(time=_moment(time), size=None if known is None else float(known))
 
-    def _part(self, sampling: Sampling, intervals: Floats) -> Part:
+    def _part(self, sampling: Sampling, intervals: Floats) -> TermSystem:
         time: Any = self.time
         dated = isinstance(time, np.datetime64)
         if dated != isinstance(sampling.origin, np.datetime64):

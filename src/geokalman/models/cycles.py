@@ -10,7 +10,7 @@ from geokalman._typing import Floats
 from geokalman.errors import InputError
 from geokalman.models.checks import as_finite
 from geokalman.models.search import Profile
-from geokalman.models.sums import Parameter, Part, Term
+from geokalman.models.sums import Parameter, Term, TermSystem
 from geokalman.models.system import Sampling
 
 _SPACING = 4.0  # between flicker's correlation times; the spectrum then ripples by 1 %
@@ -33,7 +33,7 @@ class Harmonic(Term):
             raise InputError("Harmonic's period must be one number of seconds. Add one term for each period.")
         self._set("sigma", sigma)
 
-    def _part(self, sampling: Sampling, intervals: Floats) -> Part:
+    def _part(self, sampling: Sampling, intervals: Floats) -> TermSystem:
         angle = 2 * math.pi * intervals / self.period
         cos, sin = np.cos(angle), np.sin(angle)
         if sampling.epochs > 2 and (np.abs(sin) < 1e-9).all():
@@ -42,7 +42,7 @@ class Harmonic(Term):
                 "The period is in seconds, and should be more than two steps."
             )
         variance = self._value("sigma", sampling) ** 2 * intervals
-        return Part(
+        return TermSystem(
             ("value", "quadrature"),
             transition={(0, 0): cos, (0, 1): sin, (1, 0): -sin, (1, 1): cos},
             process_noise={(0, 0): variance, (1, 1): variance},
@@ -86,7 +86,7 @@ class Flicker(Term):
         step = np.array([np.median(row[row > 0]) if row.any() else 1.0 for row in steps])
         return step, np.maximum(sampling.seconds[:, -1] - sampling.seconds[:, 0], step)
 
-    def _part(self, sampling: Sampling, intervals: Floats) -> Part:
+    def _part(self, sampling: Sampling, intervals: Floats) -> TermSystem:
         step, span = self._step_and_span(sampling)
         # Starting at half a step gives the variogram of Hosking's discrete flicker noise at every lag.
         slowest = np.ceil(np.log(2 * span / step) / math.log(_SPACING) - 1e-9)
@@ -96,7 +96,7 @@ class Flicker(Term):
         # Over the record all slower states would be random walks: the slowest one takes their sum as well.
         variances = [each * ((i <= slowest) + (i == slowest) / (_SPACING - 1)) for i in states]
         decays = [2 * intervals / (step * _SPACING**i) for i in states]
-        return Part(
+        return TermSystem(
             tuple(f"noise_{i}" for i in states),
             transition={(i, i): np.exp(-np.minimum(decays[i], 100.0)) for i in states},
             process_noise={(i, i): -variances[i] * np.expm1(-2 * decays[i]) for i in states},

@@ -8,7 +8,7 @@ import numpy as np
 
 from geokalman._typing import Floats, Integers
 from geokalman.models.causes import Dynamic, regression_part
-from geokalman.models.sums import Part, Term, Terms
+from geokalman.models.sums import Term, Terms, TermSystem
 from geokalman.models.system import Model, Sampling, System
 
 _SHAPES: dict[str, Callable[[Floats], Any]] = {
@@ -36,7 +36,7 @@ class Relaxation(Term):
         )
         return shape
 
-    def _part(self, sampling: Sampling, intervals: Floats) -> Part:
+    def _part(self, sampling: Sampling, intervals: Floats) -> TermSystem:
         return regression_part(["size"], [self.shape(sampling.pick(sampling.seconds))[:, None, :]], None)
 
 

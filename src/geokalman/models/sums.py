@@ -21,7 +21,7 @@ Parameter = float | Floats | None
 
 
 @dataclass(frozen=True)
-class Part:
+class TermSystem:
     """One term's share of a channel's system.
 
     Each entry is a number, or an array that broadcasts against (series, channels, intervals) in T and Q, and
@@ -218,7 +218,7 @@ class Term(Terms):
         return (self,)
 
     @abstractmethod
-    def _part(self, sampling: Sampling, intervals: Floats) -> Part:
+    def _part(self, sampling: Sampling, intervals: Floats) -> TermSystem:
         """The exact discretisation, for intervals of the shape (series, 1, intervals)."""
 
     def _guess(self, profile: Profile, scale: int) -> dict[str, Floats]:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from geokalman._typing import Floats
 from geokalman.errors import InputError
 from geokalman.models.search import Profile, Range
-from geokalman.models.sums import Parameter, Part, Term
+from geokalman.models.sums import Parameter, Term, TermSystem
 from geokalman.models.system import Sampling
 
 
@@ -22,8 +22,8 @@ class Constant(Term):
 
     _label, _has_level = "constant", True
 
-    def _part(self, sampling: Sampling, intervals: Floats) -> Part:
-        return Part(("position",), transition={(0, 0): 1.0}, design={0: 1.0}, diffuse=(0,))
+    def _part(self, sampling: Sampling, intervals: Floats) -> TermSystem:
+        return TermSystem(("position",), transition={(0, 0): 1.0}, design={0: 1.0}, diffuse=(0,))
 
     def _variogram(self, lags: Floats) -> Any:
         return 0.0 * lags
@@ -39,7 +39,7 @@ class _Integrated(Term):
     def _order(self) -> int:
         return 0
 
-    def _part(self, sampling: Sampling, intervals: Floats) -> Part:
+    def _part(self, sampling: Sampling, intervals: Floats) -> TermSystem:
         order, density = self._order, self._value("sigma", sampling) ** 2
         states = range(order + 1)
 
@@ -47,7 +47,7 @@ class _Integrated(Term):
             power = 2 * order + 1 - i - j
             return density * intervals**power / (power * factorial(order - i) * factorial(order - j))
 
-        return Part(
+        return TermSystem(
             ("position", "velocity", "acceleration")[: order + 1],
             transition={
                 (i, j): intervals ** (j - i) / factorial(j - i) if j > i else 1.0
@@ -108,8 +108,8 @@ class WhiteNoise(Term):
     def __init__(self, sigma: ArrayLike | None = None) -> None:
         self._set("sigma", sigma)
 
-    def _part(self, sampling: Sampling, intervals: Floats) -> Part:
-        return Part(noise=self._value("sigma", sampling) ** 2)
+    def _part(self, sampling: Sampling, intervals: Floats) -> TermSystem:
+        return TermSystem(noise=self._value("sigma", sampling) ** 2)
 
     def _guess(self, profile: Profile, scale: int) -> dict[str, Floats]:
         # Differences of order 1, 2 and 3 have 2, 6 and 20 times the variance; movement only adds to that.
@@ -133,9 +133,9 @@ class GaussMarkov(Term):
         self._set("sigma", sigma)
         self._set("alpha", alpha, positive=True)
 
-    def _part(self, sampling: Sampling, intervals: Floats) -> Part:
+    def _part(self, sampling: Sampling, intervals: Floats) -> TermSystem:
         variance, decay = self._value("sigma", sampling) ** 2, self._value("alpha", sampling) * intervals
-        return Part(
+        return TermSystem(
             ("noise",),
             transition={(0, 0): np.exp(-np.minimum(decay, 100.0))},  # never 0, which would compile anew
             process_noise={(0, 0): -variance * np.expm1(-2 * decay)},

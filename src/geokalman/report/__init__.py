@@ -1,1 +1,1 @@
-"""Plots and the HTML page."""
+"""Every sentence, unit, table and plot. Each job fills one `Document`, which `render` shows in three ways."""

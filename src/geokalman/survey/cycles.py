@@ -11,8 +11,8 @@ import numpy as np
 from geokalman._typing import Booleans, Floats, Integers, Times
 from geokalman.errors import InputError
 from geokalman.formats.shots import Shots
+from geokalman.stats.robust import median
 from geokalman.survey.geometry import DIRECTION, DISTANCE, coordinates, difference, in_face_one, wrap
-from geokalman.survey.scatter import median
 
 _MOST_SETS = 8  # a burst that has more is a robot which never rests
 

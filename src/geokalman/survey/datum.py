@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from geokalman._typing import Booleans, Floats
+from geokalman.stats.robust import median
 from geokalman.survey.geometry import DISTANCE
 from geokalman.survey.record import Record
-from geokalman.survey.scatter import daily_noise, median, wander, white_noise
+from geokalman.survey.scatter import daily_noise, wander, white_noise
 
 GATE = 4.0
 LARGEST_SCALE = 2e-4  # no weather changes a distance by more
@@ -33,7 +34,7 @@ class Solved:
 
 
 @dataclass(frozen=True)
-class Block:
+class ReferenceReadings:
     """What the references say about one correction. Arrays are (cycles, references), in the correction's unit."""
 
     values: Floats
@@ -59,11 +60,11 @@ class Block:
 
 @dataclass(frozen=True)
 class Datum:
-    held_by: Sequence[int]  # the targets that hold it
+    datum_points: Sequence[int]  # the targets that hold it
     moved: Sequence[int]  # those that were to hold it, but move
     disputed: bool  # the last two disagree, and nothing tells which of them moves
-    by_witness: bool  # the last two disagreed, and the other targets decided
-    blocks: Sequence[Block]  # empty if nothing holds the datum
+    by_check_points: bool  # the last two disagreed, and the other targets decided
+    blocks: Sequence[ReferenceReadings]  # empty if nothing holds the datum
 
 
 def solve_cycles(values: Floats, variances: Floats) -> Solved:
@@ -98,13 +99,13 @@ def _alignment(values: Floats) -> Floats:
     return offsets
 
 
-def _fit_block(record: Record, held_by: Sequence[int], b: int) -> Block:
+def _fit_block(record: Record, datum_points: Sequence[int], b: int) -> ReferenceReadings:
     """The zero readings and the precisions of the references, with each cycle's correction."""
-    changes, spread = record.changes[:, held_by, b], record.cycles.spread[:, held_by, b]
-    gain, seconds = record.gain[held_by, b], record.cycles.seconds[:, held_by[0]]
-    count, precision, offsets = len(held_by), record.precisions[b], _alignment(changes / gain)
+    changes, spread = record.changes[:, datum_points, b], record.cycles.spread[:, datum_points, b]
+    gain, seconds = record.gain[datum_points, b], record.cycles.seconds[:, datum_points[0]]
+    count, precision, offsets = len(datum_points), record.precisions[b], _alignment(changes / gain)
     if np.isnan(offsets).any():  # one reference took over from another, and only the targets link them
-        offsets = np.nan_to_num(_alignment(record.changes[..., b] / record.gain[:, b])[list(held_by)])
+        offsets = np.nan_to_num(_alignment(record.changes[..., b] / record.gain[:, b])[list(datum_points)])
     zero = gain * offsets
     # A first guess from the neighbours in order of gain, between which the correction cancels.
     order = np.argsort(np.abs(gain))
@@ -115,9 +116,9 @@ def _fit_block(record: Record, held_by: Sequence[int], b: int) -> Block:
     pooled = precision.settle(float(median(np.array(guesses))))
     std = np.full(count, pooled)
 
-    def solve() -> Block:
+    def solve() -> ReferenceReadings:
         values, variances = (changes - zero) / gain, (std * spread / gain) ** 2
-        return Block(values, variances, zero, std, solve_cycles(values, variances))
+        return ReferenceReadings(values, variances, zero, std, solve_cycles(values, variances))
 
     block = solve()
     for _ in range(3 if count > 1 else 0):
@@ -137,7 +138,7 @@ def _fit_block(record: Record, held_by: Sequence[int], b: int) -> Block:
     return block
 
 
-def _misfit(block: Block, reference: int) -> Floats:
+def _misfit(block: ReferenceReadings, reference: int) -> Floats:
     """A reference against the others, in standard deviations."""
     value, variance = block.without(reference)
     return (block.values[:, reference] - value) / np.sqrt(block.variances[:, reference] + variance)
@@ -159,22 +160,24 @@ def unsteadiness(values: Floats, seconds: Floats, std: float) -> float:
     return float(max(scores))
 
 
-def _blocks(record: Record, held_by: Sequence[int]) -> list[Block]:
-    return [_fit_block(record, held_by, b) for b in range(3)]
+def _blocks(record: Record, datum_points: Sequence[int]) -> list[ReferenceReadings]:
+    return [_fit_block(record, datum_points, b) for b in range(3)]
 
 
-def is_linked(record: Record, held_by: Sequence[int]) -> bool:
+def is_linked(record: Record, datum_points: Sequence[int]) -> bool:
     """Whether common cycles tie all references together."""
-    return not held_by or not np.isnan(_alignment(record.changes[:, held_by, DISTANCE])).any()
+    return not datum_points or not np.isnan(_alignment(record.changes[:, datum_points, DISTANCE])).any()
 
 
-def _score(record: Record, blocks: Sequence[Block], held_by: Sequence[int], target: int) -> float:
+def _score(
+    record: Record, blocks: Sequence[ReferenceReadings], datum_points: Sequence[int], target: int
+) -> float:
     """The unsteadiness of a target against the datum, without its own part in it."""
     scores, gain, seconds = [], record.gain[target], record.cycles.seconds[:, target]
     for b, block in enumerate(blocks):
         value, variance = block.solved.value, block.solved.variance
-        if target in held_by:
-            value, variance = block.without(held_by.index(target))
+        if target in datum_points:
+            value, variance = block.without(datum_points.index(target))
         # A disputed cycle must still count, or a large movement would hide itself.
         least = np.sqrt(block.std.min() ** 2 + gain[b] ** 2 * np.fmin.reduce(variance))
         scores.append(unsteadiness(record.changes[:, target, b] - gain[b] * value, seconds, least))
@@ -192,48 +195,57 @@ def find_datum(record: Record) -> Datum:
     """With no reference named, all targets hold the datum but those that move against the rest."""
     everyone = range(len(record.targets))
     named = list(record.references or (_candidates(record) if len(everyone) > 1 else ()))
-    held_by, disputed, by_witness = named, False, False
-    blocks = _blocks(record, held_by) if held_by else []
-    while len(held_by) > 1:
-        scores = np.array([_score(record, blocks, held_by, target) for target in held_by])
+    datum_points, disputed, by_check_points = named, False, False
+    blocks = _blocks(record, datum_points) if datum_points else []
+    while len(datum_points) > 1:
+        scores = np.array([_score(record, blocks, datum_points, target) for target in datum_points])
         if scores.max() <= _UNSTEADY:
             break
-        if len(held_by) > 2:
-            worst = np.argsort(-scores)[: max(1, len(held_by) // 6)]
-            gone = [held_by[i] for i in worst if scores[i] > max(_UNSTEADY, scores.max() / 2)]
-            if len(held_by) == 3:
+        if len(datum_points) > 2:
+            worst = np.argsort(-scores)[: max(1, len(datum_points) // 6)]
+            gone = [datum_points[i] for i in worst if scores[i] > max(_UNSTEADY, scores.max() / 2)]
+            if len(datum_points) == 3:
                 gone = [
-                    min(held_by, key=lambda target: _discord(record, [i for i in held_by if i != target]))
+                    min(
+                        datum_points,
+                        key=lambda target: _discord(record, [i for i in datum_points if i != target]),
+                    )
                 ]
         else:
             support = [
-                _support(record, target, [i for i in everyone if i not in named]) for target in held_by
+                _support(record, target, [i for i in everyone if i not in named]) for target in datum_points
             ]
-            disputed, by_witness = support[0] == support[1], support[0] != support[1]
+            disputed, by_check_points = support[0] == support[1], support[0] != support[1]
             if disputed:
                 break
-            gone = [held_by[int(np.argmin(support))]]
-        held_by = [target for target in held_by if target not in gone]
-        blocks = _blocks(record, held_by)
-    return Datum(held_by, [target for target in named if target not in held_by], disputed, by_witness, blocks)
+            gone = [datum_points[int(np.argmin(support))]]
+        datum_points = [target for target in datum_points if target not in gone]
+        blocks = _blocks(record, datum_points)
+    return Datum(
+        datum_points,
+        [target for target in named if target not in datum_points],
+        disputed,
+        by_check_points,
+        blocks,
+    )
 
 
 def _discord(record: Record, pair: Sequence[int]) -> float:
     return _score(record, _blocks(record, pair), pair, pair[0])
 
 
-def _support(record: Record, reference: int, witnesses: Sequence[int]) -> int:
+def _support(record: Record, reference: int, check_points: Sequence[int]) -> int:
     """How many other targets stand still against this reference alone."""
     blocks = _blocks(record, [reference])
-    return sum(_score(record, blocks, [reference], target) <= _UNSTEADY for target in witnesses)
+    return sum(_score(record, blocks, [reference], target) <= _UNSTEADY for target in check_points)
 
 
-def applied_gains(record: Record, held_by: Sequence[int], corrections: Sequence[Floats]) -> Floats:
+def applied_gains(record: Record, datum_points: Sequence[int], corrections: Sequence[Floats]) -> Floats:
     """Each target's gains, with zero where a correction from much shorter sights would only add scatter."""
     gain, seconds = record.gain.copy(), record.cycles.seconds
-    if not held_by:
+    if not datum_points:
         return np.zeros_like(gain)
-    for target, b in np.argwhere(np.abs(gain) > _FAR * np.abs(gain[held_by]).max(axis=0)):
+    for target, b in np.argwhere(np.abs(gain) > _FAR * np.abs(gain[datum_points]).max(axis=0)):
         raw = record.changes[:, target, b]
         after, before = (
             daily_noise(each, seconds[:, target]) for each in (raw - gain[target, b] * corrections[b], raw)
@@ -243,7 +255,7 @@ def applied_gains(record: Record, held_by: Sequence[int], corrections: Sequence[
     return gain
 
 
-def lone_reference_std(record: Record, reference: int, block: Block, b: int) -> float:
+def lone_reference_std(record: Record, reference: int, block: ReferenceReadings, b: int) -> float:
     """The noise of a lone reference. Its scatter may be the instrument's, and then it is in every target too."""
     precision, gain = record.precisions[b], record.gain[:, b]
     if precision.fixed:

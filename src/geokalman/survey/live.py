@@ -16,12 +16,13 @@ import numpy as np
 from geokalman._typing import Booleans, Floats, Times
 from geokalman.errors import InputError
 from geokalman.formats.shots import Shots
+from geokalman.stats.robust import median
 from geokalman.survey import cycles as cycling
 from geokalman.survey import geometry
 from geokalman.survey.cycles import Pointings, Programme
 from geokalman.survey.datum import applied_gains, find_datum, lone_reference_std, solve_cycles
 from geokalman.survey.record import make_record, with_weather
-from geokalman.survey.scatter import median, white_noise
+from geokalman.survey.scatter import white_noise
 
 BASELINE_VERSION = 1
 
@@ -58,9 +59,9 @@ def make_baseline(shots: Shots, references: Sequence[str] = (), **options: Any) 
     """
     record = make_record(shots, references, **options)
     datum = find_datum(record)
-    held_by, count = list(datum.held_by), len(record.changes)
+    datum_points, count = list(datum.datum_points), len(record.changes)
     corrections = [block.solved.value for block in datum.blocks] or [np.zeros(count)] * 3
-    gain = applied_gains(record, held_by, corrections)
+    gain = applied_gains(record, datum_points, corrections)
     corrected = record.changes - np.where(gain == 0, 0.0, gain * np.stack(corrections, axis=1)[:, None])
     zero, std = record.zero + np.nan_to_num(median(corrected)), np.empty_like(record.zero)
     for b, precision in enumerate(record.precisions):
@@ -69,23 +70,26 @@ def make_baseline(shots: Shots, references: Sequence[str] = (), **options: Any) 
         )
         total = np.array([white_noise(*each) for each in series])
         shared = np.zeros(len(total))
-        if held_by:
+        if datum_points:
             block = datum.blocks[b]
             reference_std = block.std
-            if len(held_by) == 1:
-                reference_std = np.array([lone_reference_std(record, held_by[0], block, b)])
-            shared = gain[:, b] ** 2 / ((gain[held_by, b] / reference_std) ** 2).sum()
+            if len(datum_points) == 1:
+                reference_std = np.array([lone_reference_std(record, datum_points[0], block, b)])
+            shared = gain[:, b] ** 2 / ((gain[datum_points, b] / reference_std) ** 2).sum()
         own = np.sqrt(np.maximum(total**2 - shared, total**2 / 4))
         # A few cycles give a rough figure, so no target is taken to be much better than the usual one.
-        own = np.maximum(own, median(np.delete(own, held_by) if len(held_by) < len(own) else own))
+        own = np.maximum(own, median(np.delete(own, datum_points) if len(datum_points) < len(own) else own))
         std[:, b] = [precision.settle(each) for each in own]
-        if held_by:
-            zero[held_by, b], std[held_by, b] = record.zero[held_by, b] + block.zero, reference_std
+        if datum_points:
+            zero[datum_points, b], std[datum_points, b] = (
+                record.zero[datum_points, b] + block.zero,
+                reference_std,
+            )
     return {
         "version": BASELINE_VERSION,
         "cycles": count,
         "targets": list(record.targets),
-        "references": [record.targets[i] for i in held_by],
+        "references": [record.targets[i] for i in datum_points],
         "moved_references": [record.targets[i] for i in datum.moved],
         "pause_s": record.programme.pause,
         "usual_shots": list(record.programme.usual),
@@ -133,7 +137,7 @@ def displacements(baseline: Mapping[str, Any], shots: Shots) -> LiveCycles:
         flags = np.zeros(time.shape, dtype=bool)
         return LiveCycles(targets, time, time[:, 0], none, none, none[:, 0], flags, flags[:, 0], unknown)
     zero, gain, std, errors = (np.array(baseline[key]) for key in ("zero", "gain", "std", "face_errors"))
-    held_by = [targets.index(name) for name in baseline["references"]]
+    datum_points = [targets.index(name) for name in baseline["references"]]
     pointings = Pointings.of(shots, targets)
     pointings = with_weather(pointings, shots) if baseline["atmosphere"] else pointings
     cycles = cycling.reduce_cycles(
@@ -143,23 +147,23 @@ def displacements(baseline: Mapping[str, Any], shots: Shots) -> LiveCycles:
     changes, variances = geometry.cycle_changes(cycles.readings, zero), (std * cycles.spread) ** 2
     corrections = np.zeros((len(changes), 3))
     rejected, disputed = np.zeros(changes.shape[:2], dtype=bool), np.zeros(len(changes), dtype=bool)
-    for b in range(3) if held_by else ():
+    for b in range(3) if datum_points else ():
         values, noise = (
-            changes[:, held_by, b] / gain[held_by, b],
-            variances[:, held_by, b] / gain[held_by, b] ** 2,
+            changes[:, datum_points, b] / gain[datum_points, b],
+            variances[:, datum_points, b] / gain[datum_points, b] ** 2,
         )
         solved = solve_cycles(values, noise)
         value, variance = (
             np.repeat(each[:, None], len(targets), axis=1) for each in (solved.value, solved.variance)
         )
         agreed = np.where(solved.used, values, np.nan)
-        for column, target in enumerate(held_by if len(held_by) > 1 else ()):
+        for column, target in enumerate(datum_points if len(datum_points) > 1 else ()):
             others = solve_cycles(np.delete(agreed, column, axis=1), np.delete(noise, column, axis=1))
             value[:, target], variance[:, target] = others.value, others.variance
         changes[..., b] -= np.where(gain[:, b] == 0, 0.0, gain[:, b] * value)
         variances[..., b] += np.where(gain[:, b] == 0, 0.0, gain[:, b] ** 2 * variance)
         corrections[:, b] = solved.value
-        rejected[:, held_by] |= ~solved.used & ~np.isnan(values)
+        rejected[:, datum_points] |= ~solved.used & ~np.isnan(values)
         disputed |= solved.disputed
     changes[np.isnan(changes).any(axis=2)] = np.nan
     moved = geometry.displacement(zero, changes)

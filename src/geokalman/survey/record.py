@@ -10,11 +10,12 @@ import numpy as np
 from geokalman._typing import Floats
 from geokalman.errors import InputError
 from geokalman.formats.shots import Shots
+from geokalman.stats.robust import MAD_TO_STD, median, robust_std
 from geokalman.survey import cycles as cycling
 from geokalman.survey.atmosphere import weather_factor
 from geokalman.survey.cycles import Cycles, Pointings, Programme
 from geokalman.survey.geometry import DISTANCE, ZENITH, cycle_changes, gains
-from geokalman.survey.scatter import FEWEST_TO_FIT, daily_noise, median, robust_std
+from geokalman.survey.scatter import FEWEST_TO_FIT, daily_noise
 
 _USUAL_STD = (4.85e-6, 4.85e-6, 1e-3)  # 1" and 1 mm, for a record that is too short to show its noise
 _ENOUGH_TARGETS = 5
@@ -145,7 +146,9 @@ def with_weather(pointings: Pointings, shots: Shots) -> Pointings:
 def _between_targets(precision: Precision, changes: Floats, gain: Floats) -> Precision:
     """A few cycles cannot show one target's noise, but many targets can show that it is above the usual."""
     swings = np.diff(changes, axis=0)
-    scatter = 1.4826 * median(np.abs(swings - gain * median(swings / gain, axis=1)[:, None]).ravel()) / 2**0.5
+    scatter = (
+        MAD_TO_STD * median(np.abs(swings - gain * median(swings / gain, axis=1)[:, None]).ravel()) / 2**0.5
+    )
     return (
         precision if precision.fixed else replace(precision, usual=float(np.fmax(precision.usual, scatter)))
     )
@@ -162,7 +165,7 @@ def _drift_alike(zeniths: Floats, gain: Floats) -> bool:
     count, ratios = min(len(order) // 2, 6), []
     for near, far in product(order[:count], order[-count:]):  # a target that swings spoils only its own pairs
         alike, bent = (
-            robust_std(swings[:, near] - share * swings[:, far]) / np.hypot(1, share)
+            robust_std(swings[:, near] - share * swings[:, far], efficient=True) / np.hypot(1, share)
             for share in (1.0, gain[near] / gain[far])
         )
         ratios.append(alike / bent if bent > 0 else np.nan)

@@ -1,35 +1,14 @@
 """Robust measures of scatter, for series with gaps, blunders, steps and trends."""
 
-from typing import Any
-
 import numpy as np
 
 from geokalman._typing import Floats
+from geokalman.stats.robust import robust_std
 
 FEWEST_TO_FIT = 12
 """With fewer values than this, noise is not estimated."""
 
 _HALF_A_DAY = 43200.0
-
-
-def median(values: Floats, axis: int = 0) -> Any:
-    """The median of what is not NaN, and NaN without a warning where all is."""
-    ordered = np.sort(values, axis=axis)
-    count = (~np.isnan(values)).sum(axis=axis, keepdims=True)
-    low, high = (np.take_along_axis(ordered, at, axis) for at in (np.maximum(count - 1, 0) // 2, count // 2))
-    return ((low + high) / 2).squeeze(axis)
-
-
-def robust_std(values: Floats) -> float:
-    """The RMS about the median, without the tails. Unlike the MAD, it survives coarsely rounded values."""
-    values = values[~np.isnan(values)]
-    if not len(values):
-        return float("nan")
-    sizes = np.abs(values - np.median(values))
-    std = float(np.quantile(sizes, 0.75)) / 1.15
-    for _ in range(3):
-        std = float(np.sqrt(np.mean(sizes[sizes <= 3.3 * std] ** 2))) / 0.994
-    return std
 
 
 def white_noise(values: Floats, seconds: Floats, spread: Floats | None = None) -> float:
@@ -45,7 +24,10 @@ def white_noise(values: Floats, seconds: Floats, spread: Floats | None = None) -
     off = y[1:-1] - (1 - late) * y[:-2] - late * y[2:]
     off /= np.sqrt(s[1:-1] ** 2 + ((1 - late) * s[:-2]) ** 2 + (late * s[2:]) ** 2)
     # A blunder spoils three of those, but only two plain differences.
-    return min(robust_std(np.diff(y) / np.hypot(s[1:], s[:-1])), 1.1 * robust_std(off))
+    return min(
+        robust_std(np.diff(y) / np.hypot(s[1:], s[:-1]), efficient=True),
+        1.1 * robust_std(off, efficient=True),
+    )
 
 
 def wander(values: Floats, seconds: Floats) -> float:
@@ -63,5 +45,5 @@ def daily_noise(values: Floats, seconds: Floats) -> float:
     for lag in {1, max(longest // 2, 1), longest}:
         change, span = values[lag:] - values[:-lag], seconds[lag:] - seconds[:-lag]
         rate = np.median(change / np.maximum(span, 1e-3))
-        spreads.append(robust_std(change - rate * span))
+        spreads.append(robust_std(change - rate * span, efficient=True))
     return float(max(spreads) / 2**0.5)

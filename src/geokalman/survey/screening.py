@@ -11,8 +11,9 @@ import numpy as np
 
 from geokalman._typing import Booleans, Floats
 from geokalman.kernels.trend import TAPE_COLUMNS, trend_backward, trend_forward
+from geokalman.stats.robust import robust_std
 from geokalman.survey.datum import GATE
-from geokalman.survey.scatter import FEWEST_TO_FIT, robust_std
+from geokalman.survey.scatter import FEWEST_TO_FIT
 
 LONGEST_DISTURBANCE = 5
 """An excursion of more cycles than this is a movement, even if it returns."""
@@ -23,14 +24,14 @@ CONFIRMING = 3
 _MOST_ROUNDS = 60
 _WORTH_A_TERM = 2.5  # of log-likelihood
 _WORTH_A_CHANGE = 4.0
-_SPELL_WIDTHS, _MOST_SPELLS = (1, 2, 4, 8, 16), 5
+_TRANSIENT_WIDTHS, _MOST_TRANSIENTS = (1, 2, 4, 8, 16), 5
 _WORTH_A_TRIAL = 3.5  # the test of a step, while the noise is still inflated by it
 _LARGEST_DENSITY = 7.0  # log10, in units of the noise and the usual time step
 _NO_TAPE = np.empty((0, TAPE_COLUMNS))
 
 
 @dataclass(frozen=True)
-class Screened:
+class FittedMotion:
     """In the unit of the series, and the unit of time that was given."""
 
     scale: float  # the factor on the given standard deviations
@@ -71,7 +72,7 @@ class _Search:
         half, y = LONGEST_DISTURBANCE, self.y
         windows = np.lib.stride_tricks.sliding_window_view(np.pad(y, half, mode="reflect"), 2 * half + 1)
         level = np.partition(windows, half, axis=1)[:, half]
-        usual = 3 * (robust_std(np.diff(y)) + np.abs(np.median(np.diff(y))))
+        usual = 3 * (robust_std(np.diff(y), efficient=True) + np.abs(np.median(np.diff(y))))
         return np.abs(y - level) > np.maximum(5 * np.sqrt(self.variances), usual)  # type: ignore[no-any-return]
 
     def likelihood(self, logs: Floats, tape: Floats = _NO_TAPE) -> float:
@@ -85,7 +86,7 @@ class _Search:
         return value if math.isfinite(value) else -math.inf
 
     def fit(self) -> float:
-        """Maximum likelihood: a scan of each term alone, a climb, and then no term that is not worth its keep."""
+        """Maximum likelihood: a scan of each term alone, a search, and then no term that is not worth its keep."""
         axes = np.eye(len(self.least))
         trials = [self.logs] + [
             self.least + axis * rise
@@ -95,13 +96,13 @@ class _Search:
         values = [self.likelihood(trial) for trial in trials]
         logs, best = trials[int(np.argmax(values))], max(values)
         for stride in (3.0, 1.0, 0.3):
-            climbing = True
-            while climbing:
-                climbing = False
+            improving = True
+            while improving:
+                improving = False
                 for move in (*axes, *-axes):
                     trial = np.clip(logs + stride * move, self.least, _LARGEST_DENSITY)
                     if (trial != logs).any() and (value := self.likelihood(trial)) > best + 0.01:
-                        logs, best, climbing = trial, value, True
+                        logs, best, improving = trial, value, True
         needed = best - _WORTH_A_TERM
         for axis in axes[::-1]:
             if self.likelihood(trial := np.where(axis > 0, self.least, logs)) > needed:
@@ -191,7 +192,7 @@ class _Search:
         self.reject(rejected)
         return changed
 
-    def _try_spell(self, centre: int) -> bool:
+    def _try_transient(self, centre: int) -> bool:
         """Put noise on the velocity that swells towards one epoch, in place of the steps and bends around it.
 
         A slope that fails accelerates all the time. A few bends would follow it late, and with too narrow a band.
@@ -199,7 +200,7 @@ class _Search:
         before = self.fit()
         old = old_logs, added, jumps, changes = self.logs, self.added, self.jumps, self.changes
         distance, best, found = np.abs(np.arange(len(self.y)) - centre), before, None
-        for width in _SPELL_WIDTHS:
+        for width in _TRANSIENT_WIDTHS:
             near = distance <= 8 * width
             self.added, remaining = np.where(near, 0.0, added), [at for at in changes if not near[at]]
             others, bonus = self.added[1].copy(), _WORTH_A_CHANGE * (len(changes) - len(remaining) - 2)
@@ -212,7 +213,7 @@ class _Search:
         self.logs, self.added, self.jumps, self.changes = found or old
         return found is not None
 
-    def _spell_centres(self) -> list[int]:
+    def _transient_centres(self) -> list[int]:
         """The sharpest turn among changes that come close together, and the end of a record that is not calm."""
         at, last = np.sort(self.changes), len(self.y) - 1
         groups = [each for each in np.split(at, np.flatnonzero(np.diff(at) > 24) + 1) if len(each) > 1]
@@ -222,7 +223,7 @@ class _Search:
             if self.added[1, each].any()
         ]
         restless = (self.logs > self.least).any() or (at > last - 100).any()
-        return [last] * bool(restless) + centres[-_MOST_SPELLS:]
+        return [last] * bool(restless) + centres[-_MOST_TRANSIENTS:]
 
     def _settle(self) -> Floats:
         gated = 0
@@ -241,8 +242,8 @@ class _Search:
     def run(self) -> Floats:
         """Return the residuals."""
         residual = self._settle()
-        for centre in self._spell_centres():
-            if self._try_spell(centre):
+        for centre in self._transient_centres():
+            if self._try_transient(centre):
                 residual = self._settle()
         if self.order == 1:  # a first velocity that may be anything would cost a still point its precision
             free, options = self.start[0], 4 / self.span**2 * 30.0 ** np.arange(12)
@@ -256,7 +257,7 @@ class _Search:
 
 def screen(
     values: Floats, std: Floats, times: Floats, *, order: int, scales: tuple[float, float] = (1.0, 1.0)
-) -> Screened:
+) -> FittedMotion:
     """Fit white noise on the position and its first `order` derivatives, with outliers and steps.
 
     `times` are in usual time steps. The factor on `std` is fitted too, between the `scales`. A series that is too
@@ -273,7 +274,7 @@ def screen(
     if len(y) < FEWEST_TO_FIT:
         rates = np.diff(y) ** 2 / np.maximum(np.diff(times), 0.01)
         free = 1e3 * max(np.max(rates, initial=0), np.max(std**2, initial=0))
-        return Screened(1.0, np.array([free, 0, 0]), np.zeros(2), rejected, steps, added, residuals)
+        return FittedMotion(1.0, np.array([free, 0, 0]), np.zeros(2), rejected, steps, added, residuals)
     unit = float(np.median(std))
     search = _Search(
         (y - np.median(y[:5])) / unit, (std / unit) ** 2, times, order, (scales[0] ** 2, scales[1] ** 2)
@@ -283,6 +284,6 @@ def screen(
     rejected[present], steps[present] = search.rejected, search.jumps * unit
     added[:, present] = search.added * variance
     densities = np.pad(10.0**search.logs, (0, 2 - order)) * variance
-    return Screened(
+    return FittedMotion(
         math.sqrt(search.scale), densities, search.start * variance, rejected, steps, added, residuals
     )

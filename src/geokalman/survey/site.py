@@ -9,12 +9,21 @@ import numpy as np
 
 from geokalman._typing import Booleans, Floats
 from geokalman.adjustment.adjusting import adjust
-from geokalman.estimation.engine import usable_cores
-from geokalman.survey.datum import GATE, Block, Datum, applied_gains, find_datum, lone_reference_std
+from geokalman.estimation.execution.engine import usable_cores
+from geokalman.stats.robust import median
+from geokalman.stats.sampling import usual_interval
+from geokalman.survey.datum import (
+    GATE,
+    Datum,
+    ReferenceReadings,
+    applied_gains,
+    find_datum,
+    lone_reference_std,
+)
 from geokalman.survey.geometry import DISTANCE
 from geokalman.survey.record import Record
-from geokalman.survey.scatter import median, wander, white_noise
-from geokalman.survey.screening import CONFIRMING, Screened, screen
+from geokalman.survey.scatter import wander, white_noise
+from geokalman.survey.screening import CONFIRMING, FittedMotion, screen
 from geokalman.survey.site_model import CORRECTION, MOVEMENT, RATE, ZERO, Channel, Sight, SiteModel
 
 MOVED = 4.5
@@ -27,7 +36,7 @@ _FREE_JUMP = 25.0  # a step's variance against its squared size, so that the fil
 
 
 @dataclass(frozen=True)
-class Solution:
+class SiteSolution:
     """Changes of the readings, (cycles, targets, 3), and the corrections, (cycles, 3), by one method."""
 
     movement: Floats
@@ -42,7 +51,7 @@ class Site:
     datum: Datum
     gain: Floats  # (targets, 3), zero where a correction is not applied
     model: SiteModel  # its series are the targets' three readings, target after target
-    kalman: Solution
+    kalman: SiteSolution
     rate: Floats  # (targets, 3): of the readings in the target's last cycle, per second
     rate_std: Floats
     zero: Floats  # the corrected first readings, minus the record's approximate ones
@@ -61,15 +70,15 @@ class Site:
 def _still(cycles: int) -> Channel:
     """A channel that observes nothing."""
     nothing = np.zeros(cycles)
-    motion = Screened(1.0, np.zeros(3), np.zeros(2), nothing > 0, nothing, np.zeros((2, cycles)), nothing)
+    motion = FittedMotion(1.0, np.zeros(3), np.zeros(2), nothing > 0, nothing, np.zeros((2, cycles)), nothing)
     return Channel(nothing + np.nan, nothing + 1, motion, nothing)
 
 
 def _correction_channel(record: Record, datum: Datum, b: int, times: Floats) -> Channel:
     solved = datum.blocks[b].solved
     std = np.sqrt(solved.variance)
-    if len(datum.held_by) == 1:
-        std *= lone_reference_std(record, datum.held_by[0], datum.blocks[b], b) / datum.blocks[b].std[0]
+    if len(datum.datum_points) == 1:
+        std *= lone_reference_std(record, datum.datum_points[0], datum.blocks[b], b) / datum.blocks[b].std[0]
     motion = screen(solved.value, std, times, order=2)
     # A spike on which several references agree did happen to the instrument, and so to every target.
     real = motion.rejected & (solved.used.sum(axis=1) > 1) & ~solved.disputed
@@ -79,7 +88,7 @@ def _correction_channel(record: Record, datum: Datum, b: int, times: Floats) -> 
     return Channel(np.where(rejected, np.nan, solved.value), std, replace(motion, rejected=rejected), jumps)
 
 
-def _without(channel: Channel, block: Block, reference: int, smoothed: Floats | None) -> Channel:
+def _without(channel: Channel, block: ReferenceReadings, reference: int, smoothed: Floats | None) -> Channel:
     """The correction for a reference, from the others. Where one is left, its blunders show against `smoothed`."""
     value, variance = block.without(reference)
     if smoothed is not None:
@@ -175,26 +184,26 @@ def _widen_before_steps(std: Floats, steps: Floats, unobserved: Booleans) -> Non
 
 def solve_site(record: Record, lag: int | None = None) -> Site:
     datum, (cycles, targets) = find_datum(record), record.changes.shape[:2]
-    held_by, seconds = list(datum.held_by), record.cycles.seconds
+    datum_points, seconds = list(datum.datum_points), record.cycles.seconds
     middle = (record.cycles.cycle_time - record.cycles.time.min()) / np.timedelta64(1, "s")
-    step = max(float(np.median(np.diff(middle))), 1e-3) if cycles > 1 else 1.0
-    corrections = [_correction_channel(record, datum, b, middle / step) for b in range(3) if held_by]
+    step = max(usual_interval(middle), 1e-3) if cycles > 1 else 1.0
+    corrections = [_correction_channel(record, datum, b, middle / step) for b in range(3) if datum_points]
     smoothed = np.zeros((3, 2, cycles))  # by block: the values and their standard deviations
     if corrections:
         alone = SiteModel([Sight(middle / step, each, 0.0, _still(cycles)) for each in corrections]).smooth(
             lag
         )
         smoothed = np.stack([alone.state[..., CORRECTION], alone.std[..., CORRECTION]], axis=1)
-    gain = applied_gains(record, held_by, list(smoothed[:, 0]))
+    gain = applied_gains(record, datum_points, list(smoothed[:, 0]))
 
     def screened(index: int) -> tuple[Sight, Floats]:
         target, b = divmod(index, 3)
-        correction, least = corrections[b] if held_by else _still(cycles), 0.0
-        if len(held_by) > 1:
+        correction, least = corrections[b] if datum_points else _still(cycles), 0.0
+        if len(datum_points) > 1:
             least = 0.5 * datum.blocks[b].std.min()
-            if target in held_by:
+            if target in datum_points:
                 check = None if datum.disputed else smoothed[b]
-                correction = _without(correction, datum.blocks[b], held_by.index(target), check)
+                correction = _without(correction, datum.blocks[b], datum_points.index(target), check)
         times = seconds[:, target] / step
         return _screen_sight(record, target, b, gain[target, b], times, correction, smoothed[b], least)
 
@@ -202,12 +211,12 @@ def solve_site(record: Record, lag: int | None = None) -> Site:
         found, corrected = zip(*pool.map(screened, range(3 * targets)), strict=True)
     lengths = np.stack([record.zero[:, 2], record.zero[:, 2], np.ones(targets)], axis=1)
     sights = [each for i in range(targets) for each in _couple(found[3 * i : 3 * i + 3], lengths[i])]
-    for b in range(3) if len(held_by) == 1 else ():  # a lone reference is still by definition
-        lone, gone = sights[3 * held_by[0] + b], corrections[b].motion.rejected
+    for b in range(3) if len(datum_points) == 1 else ():  # a lone reference is still by definition
+        lone, gone = sights[3 * datum_points[0] + b], corrections[b].motion.rejected
         motion = replace(_still(cycles).motion, rejected=gone)
-        values = np.where(gone, np.nan, record.changes[:, held_by[0], b])
+        values = np.where(gone, np.nan, record.changes[:, datum_points[0], b])
         reading = Channel(values, corrections[b].std * abs(lone.gain), motion, np.zeros(cycles))
-        sights[3 * held_by[0] + b] = replace(lone, reading=reading)
+        sights[3 * datum_points[0] + b] = replace(lone, reading=reading)
 
     def by_cycle(series: Any) -> Any:
         return np.array(np.transpose(series), order="C").reshape(cycles, targets, 3)
@@ -228,10 +237,12 @@ def solve_site(record: Record, lag: int | None = None) -> Site:
     _widen_before_steps(std, steps, rejected | np.isnan(record.changes))
     noise = np.sqrt([each.reading.usual_variance for each in sights]).reshape(targets, 3)
     observed = by_cycle(corrected) - last[..., ZERO]
-    if len(held_by) == 1:
-        observed[:, held_by[0]] = record.changes[:, held_by[0]] - gain[held_by[0]] * smoothed[:, 0].T
+    if len(datum_points) == 1:
+        observed[:, datum_points[0]] = (
+            record.changes[:, datum_points[0]] - gain[datum_points[0]] * smoothed[:, 0].T
+        )
     spread = np.hypot(std, _FLOOR * noise)
-    limit = MOVED * np.hypot(spread, _weather_floor(record, observed, held_by))
+    limit = MOVED * np.hypot(spread, _weather_floor(record, observed, datum_points))
     moved = ((np.abs(movement) > limit) | (steps != 0)).any(axis=(0, 2))
     wanders = (
         np.nanmax(movement - MOVED / 2 * spread, axis=0) > np.nanmin(movement + MOVED / 2 * spread, axis=0)
@@ -242,7 +253,7 @@ def solve_site(record: Record, lag: int | None = None) -> Site:
         datum=datum,
         gain=gain,
         model=model,
-        kalman=Solution(movement, std, smoothed[:, 0].T, smoothed[:, 1].T),
+        kalman=SiteSolution(movement, std, smoothed[:, 0].T, smoothed[:, 1].T),
         rate=last[..., RATE] / step,
         rate_std=last_std[..., RATE] / step,
         zero=last[..., ZERO],
@@ -265,7 +276,7 @@ def solve_site(record: Record, lag: int | None = None) -> Site:
     )
 
 
-def _weather_floor(record: Record, observed: Floats, held_by: Sequence[int]) -> Floats:
+def _weather_floor(record: Record, observed: Floats, datum_points: Sequence[int]) -> Floats:
     """What the air may do to a stable target: its own wander up to a limit, or at least that of the references."""
     seconds = record.cycles.seconds
     own = np.array(
@@ -273,17 +284,18 @@ def _weather_floor(record: Record, observed: Floats, held_by: Sequence[int]) -> 
     )
     limit = np.full(own.shape, _AIR_ANGLE)
     limit[:, DISTANCE] = _AIR_SCALE * record.zero[:, DISTANCE]
-    return np.maximum(np.minimum(own, limit), 0.7 * median(own[held_by]) if len(held_by) > 1 else 0.0)  # type: ignore[no-any-return]
+    of_references = 0.7 * median(own[datum_points]) if len(datum_points) > 1 else 0.0
+    return np.asarray(np.maximum(np.minimum(own, limit), of_references))
 
 
-def per_cycle(site: Site, method: str) -> Solution:
+def per_cycle(site: Site, method: str) -> SiteSolution:
     """Each cycle for itself, with its corrections from one of the methods of `adjust`."""
-    record, held_by = site.record, site.datum.held_by
+    record, datum_points = site.record, site.datum.datum_points
     corrections, variances = np.zeros((2, len(record.changes), 3))
     for b, block in enumerate(site.datum.blocks):
         seen: Any = np.isfinite(block.values).any(axis=1)
         found = adjust(
-            np.ones((len(held_by), 1)),
+            np.ones((len(datum_points), 1)),
             block.values[seen],
             sigma=np.sqrt(block.variances[seen]),
             method=method,
@@ -305,11 +317,11 @@ def per_cycle(site: Site, method: str) -> Solution:
     movement = record.changes - np.where(applied, site.gain * corrections[:, None], 0.0) - site.zero
     variance = (site.noise * record.cycles.spread) ** 2 + site.zero_std**2
     variance = variance + np.where(applied, site.gain**2 * variances[:, None], 0.0)
-    return Solution(
+    return SiteSolution(
         movement, np.where(np.isnan(movement), np.nan, np.sqrt(variance)), corrections, np.sqrt(variances)
     )
 
 
 def skipped_corrections(site: Site) -> Booleans:
     """(targets, 3): where there is a correction, but it was not applied."""
-    return (site.gain != site.record.gain) & bool(site.datum.held_by)  # type: ignore[no-any-return]
+    return (site.gain != site.record.gain) & bool(site.datum.datum_points)  # type: ignore[no-any-return]

@@ -12,12 +12,12 @@ import numpy as np
 
 from geokalman._typing import Floats
 from geokalman.estimation.data import prepare
-from geokalman.estimation.engine import Request
 from geokalman.estimation.estimate import Estimate
+from geokalman.estimation.execution.engine import Request
 from geokalman.estimation.filtering import WHOLE_SERIES
 from geokalman.estimation.passes import Wanted, as_estimate, run_pass
 from geokalman.models.system import Model, Sampling, System
-from geokalman.survey.screening import Screened
+from geokalman.survey.screening import FittedMotion
 
 STATES = ("correction", "correction rate", "correction acceleration", "zero", "movement", "rate")
 CORRECTION, ZERO, MOVEMENT, RATE = 0, 3, 4, 5
@@ -31,7 +31,7 @@ class Channel:
 
     values: Floats
     std: Floats
-    motion: Screened
+    motion: FittedMotion
     jumps: Floats  # further variance of a jump that leads to each epoch
 
     @property

@@ -1,1 +1,1 @@
-"""Whole jobs, from files to results."""
+"""One short file for each command: read, analyse, report."""

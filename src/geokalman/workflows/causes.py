@@ -3,12 +3,12 @@
 from dataclasses import replace
 from functools import partial
 
-from geokalman.formats.forces import Forces
+from geokalman.analysis.axis import Analysis, analyse_axis
+from geokalman.analysis.daily import FEWEST_DAYS, analyse_daily, is_daily
+from geokalman.analysis.responses import SampledForces, analyse_responses
+from geokalman.analysis.selection import Selection
 from geokalman.formats.series import Series
-from geokalman.workflows.axis import Analysis, analyse_axis
-from geokalman.workflows.daily import FEWEST_DAYS, analyse_daily, is_daily
-from geokalman.workflows.inputs import Selection
-from geokalman.workflows.responses import Acting, analyse_responses
+from geokalman.formats.tables.forces import Forces
 
 
 def takes_daily_model(series: Series, motion: str) -> bool:
@@ -29,7 +29,7 @@ def choose_analysis(
             f"they need {FEWEST_DAYS} epochs, and --motion auto or velocity."
         )
     if forces is not None:
-        acting = Acting.on(series.time, forces)
+        acting = SampledForces.on(series.time, forces)
         analysis = partial(analyse_responses, acting, analysis)
         notes += [f"Forces: {note}" for note in forces.notes]
         warnings += acting.warnings

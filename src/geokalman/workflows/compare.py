@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 
 from geokalman._typing import Floats, Times
+from geokalman.analysis.axis import noise_std, screened, unusable
+from geokalman.analysis.motion import Candidate, best_of, compare_motions, evaluate, noise_terms
+from geokalman.analysis.selection import Source, check_choice, load_point, select
+from geokalman.analysis.steps import ChannelSeries
 from geokalman.errors import InputError
 from geokalman.estimation.comparison import Comparison, compare
 from geokalman.estimation.filtering import smooth
-from geokalman.estimation.motion import Candidate, best_of, compare_motions, evaluate, noise_terms
 from geokalman.estimation.options import Gate
 from geokalman.estimation.simulation import simulate
-from geokalman.estimation.steps import Track
 from geokalman.formats.geodesy import local_axes
 from geokalman.formats.series import Series
 from geokalman.kernels.forms import FORMS
 from geokalman.models.checks import whole_number
 from geokalman.models.sums import Sum
-from geokalman.report.content import Page, Panel, Picture, Section, Table
-from geokalman.workflows.axis import noise_std, screened, unusable
+from geokalman.report.document import Page, Panel, Picture, Section, Table
 from geokalman.workflows.demo import crank_experiment
-from geokalman.workflows.inputs import Source, check_choice, load_point, select
 from geokalman.workflows.result import Result, summary_of
 from geokalman.workflows.run import default_longest_blunder
 from geokalman.workflows.verdict import MOTION_NAMES
@@ -36,7 +36,7 @@ _READING = (
 )
 
 
-def standard_variants(track: Track, candidates: Mapping[str, Candidate]) -> dict[str, dict[str, Any]]:
+def standard_variants(track: ChannelSeries, candidates: Mapping[str, Candidate]) -> dict[str, dict[str, Any]]:
     """The variants by theme, with parameters fitted on one series."""
     best = best_of(candidates)
     # Lags, gates and q need a model with process noise. Where the data ask for none, it gets a nominal one.
@@ -191,7 +191,7 @@ def run_compare(
 
 
 def _simulated(
-    model: Any, track: Track, time: Times, true: Floats | None, runs: int
+    model: Any, track: ChannelSeries, time: Times, true: Floats | None, runs: int
 ) -> tuple[Floats, Floats]:
     """Observations and truth, as (runs, epochs). A diffuse velocity starts at the record's."""
     noise = simulate(Sum(model.terms[1:]), len(time), t=time, series=runs, seed=0).observations[..., 0]
@@ -238,7 +238,7 @@ def _result(
     ]
 
     def plot() -> bytes:
-        from geokalman.report import plots
+        from geokalman.report.render import png as plots
 
         with plots.figure(what, 11, 1 + 2.1 * len(panels)) as figure:
             for axes, panel in zip(figure.subplots(len(panels), sharex=True), panels, strict=True):

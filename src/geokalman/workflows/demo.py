@@ -4,15 +4,15 @@ import numpy as np
 
 from geokalman._typing import Floats
 from geokalman._units import Z95, format_length
-from geokalman.estimation.engine import usable_cores
+from geokalman.analysis.axis import AxisSettings
+from geokalman.analysis.point import analyse_point
+from geokalman.analysis.selection import select
+from geokalman.estimation.execution.engine import usable_cores
 from geokalman.estimation.simulation import simulate
 from geokalman.formats.series import POSITION, Origin, Series
 from geokalman.models.terms import GaussMarkov, WhiteNoise
-from geokalman.workflows.axis import AxisSettings
-from geokalman.workflows.inputs import select
-from geokalman.workflows.point import analyse_point
+from geokalman.report.run import result_of
 from geokalman.workflows.result import Result
-from geokalman.workflows.run_output import result_of
 from geokalman.workflows.run_view import RunView
 
 _RATE, _MINUTES = 5, 70

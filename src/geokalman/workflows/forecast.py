@@ -9,20 +9,20 @@ import numpy as np
 
 from geokalman._typing import Booleans, Floats, Times
 from geokalman._units import DAY, YEAR, Z95, format_duration
+from geokalman.analysis.axis import AxisSettings, unusable
+from geokalman.analysis.daily import is_daily
+from geokalman.analysis.even_grid import MOST_STEPS, after, on_grid, round_step, usual_step
+from geokalman.analysis.selection import Selection, Source, check_choice, load_point, select
 from geokalman.errors import GeokalmanError, InputError
 from geokalman.estimation.data import Data, sample
-from geokalman.estimation.engine import in_threads, usable_cores
+from geokalman.estimation.execution.engine import in_threads, usable_cores
 from geokalman.estimation.fitting import fit
 from geokalman.estimation.forecasting import forecast, predict
 from geokalman.formats.series import Series
 from geokalman.models.arima import Arima
 from geokalman.models.checks import whole_number
-from geokalman.workflows.axis import AxisSettings, unusable
+from geokalman.report.forecast import BackTest, ForecastOutput, Outlook, Prediction
 from geokalman.workflows.causes import choose_analysis
-from geokalman.workflows.daily import is_daily
-from geokalman.workflows.even_grid import MOST_STEPS, after, on_grid, round_step, usual_step
-from geokalman.workflows.forecast_output import BackTest, ForecastOutput, Outlook, Prediction
-from geokalman.workflows.inputs import Selection, Source, check_choice, load_point, select
 from geokalman.workflows.result import Result
 from geokalman.workflows.run import default_longest_blunder
 from geokalman.workflows.verdict import MOTION_NAMES

@@ -11,17 +11,19 @@ import numpy as np
 from geokalman._files import write_bytes
 from geokalman._typing import Floats
 from geokalman._units import format_duration, format_length
+from geokalman.analysis.axis import Axis, AxisSettings, noise_std
+from geokalman.analysis.motion import correlation_limits, noise_terms
+from geokalman.analysis.point import analyse_point, refuse_if_empty
+from geokalman.analysis.selection import Source, check_choice, load_point, select
 from geokalman.errors import InputError
 from geokalman.estimation.block_means import BlockMeans, on_grid
-from geokalman.estimation.fitting import METHODS, Fit, Search, fit_data
-from geokalman.estimation.motion import correlation_limits, noise_terms
-from geokalman.formats.noise_model import noise_model_text
+from geokalman.estimation.fits import Fit, Search
+from geokalman.estimation.fitting import METHODS
+from geokalman.estimation.maximum_likelihood import fit_data
+from geokalman.formats.stored.noise_model import noise_model_text
 from geokalman.models.sums import Sum, Terms
 from geokalman.models.terms import Constant
-from geokalman.report.content import Table
-from geokalman.workflows.axis import Axis, AxisSettings, noise_std
-from geokalman.workflows.inputs import Source, check_choice, load_point, select
-from geokalman.workflows.point import analyse_point, refuse_if_empty
+from geokalman.report.document import Table
 from geokalman.workflows.run import default_longest_blunder
 
 _MOST_TERMS = 4
@@ -204,7 +206,7 @@ def _term_rows(axis: _AxisNoise) -> list[list[str]]:
 
 
 def _plot(source: str, axes: list[_AxisNoise]) -> bytes:
-    from geokalman.report import plots
+    from geokalman.report.render import png as plots
 
     with plots.figure(f"Noise of {source}", 11, 1.2 + 2.4 * len(axes)) as figure:
         grid = figure.subplots(len(axes), 2, sharex="col", squeeze=False)

@@ -14,7 +14,7 @@ import numpy as np
 from geokalman._files import locked, scratch_folder, write_bytes
 from geokalman._version import __version__
 from geokalman.errors import InputError
-from geokalman.report.content import Page
+from geokalman.report.document import Page
 
 SUMMARY_VERSION = 1
 _DECIMALS = 9  # a nanometre
@@ -98,7 +98,7 @@ class Result:
         tables = {self._table_name: self.table, **self._more_tables}
         documents = {}
         if report:
-            from geokalman.report.page import render
+            from geokalman.report.render.html import render
 
             documents = {
                 "plot.png": self._png,

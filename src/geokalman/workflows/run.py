@@ -6,15 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from geokalman.errors import InputError
-from geokalman.estimation.engine import usable_cores
-from geokalman.estimation.motion import MOTIONS
-from geokalman.formats.influences import read_budget
-from geokalman.models.checks import whole_number
-from geokalman.workflows.axis import AxisSettings
-from geokalman.workflows.causes import choose_analysis, takes_daily_model
-from geokalman.workflows.daily import LONGEST_BLUNDER
-from geokalman.workflows.inputs import (
+from geokalman.analysis.axis import AxisSettings
+from geokalman.analysis.daily import LONGEST_BLUNDER
+from geokalman.analysis.motion import MOTIONS
+from geokalman.analysis.point import analyse_point, refuse_if_empty
+from geokalman.analysis.responses import load_forces
+from geokalman.analysis.selection import (
     NoiseSource,
     Selection,
     Source,
@@ -23,10 +20,13 @@ from geokalman.workflows.inputs import (
     noise_by_axis,
     select,
 )
-from geokalman.workflows.point import analyse_point, refuse_if_empty
-from geokalman.workflows.responses import load_forces
+from geokalman.errors import InputError
+from geokalman.estimation.execution.engine import usable_cores
+from geokalman.formats.stored.influences import read_budget
+from geokalman.models.checks import whole_number
+from geokalman.report.run import result_of
+from geokalman.workflows.causes import choose_analysis, takes_daily_model
 from geokalman.workflows.result import Result
-from geokalman.workflows.run_output import result_of
 from geokalman.workflows.run_view import RunView
 
 _BLUNDER_SECONDS, _BLUNDER_EPOCHS, _BLUNDER_SHARE = 60.0, 2, 0.1

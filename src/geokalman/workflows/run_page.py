@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from geokalman._units import format_duration, format_length
-from geokalman.report.content import Page, Panel, Picture, Section, Table
+from geokalman.analysis.axis import Axis
+from geokalman.analysis.influences import budget_section
+from geokalman.analysis.point import Point
+from geokalman.report.document import Page, Panel, Picture, Section, Table
 from geokalman.workflows import verdict
-from geokalman.workflows.axis import Axis
-from geokalman.workflows.influences import budget_section
-from geokalman.workflows.point import Point
 from geokalman.workflows.result import iso_time
 from geokalman.workflows.run_view import RunView
 
@@ -19,7 +19,7 @@ _MOST_ROWS = 60
 
 
 def draw_plot(view: RunView) -> bytes:
-    from geokalman.report.plots import draw_panels
+    from geokalman.report.render.png import draw_panels
 
     shown = sorted(view.points, key=lambda point: not point.moved)[:_MOST_PLOTTED]
     panels = [

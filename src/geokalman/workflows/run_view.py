@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from geokalman._units import format_duration, format_length
-from geokalman.formats.influences import Budget
-from geokalman.report.content import Table
+from geokalman.analysis.axis import Axis
+from geokalman.analysis.influences import format_radius
+from geokalman.analysis.point import Point
+from geokalman.formats.stored.influences import Budget
+from geokalman.report.document import Table
 from geokalman.workflows import verdict
-from geokalman.workflows.axis import Axis
-from geokalman.workflows.influences import format_radius
-from geokalman.workflows.point import Point
 from geokalman.workflows.result import iso_time
 
 

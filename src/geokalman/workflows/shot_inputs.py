@@ -8,15 +8,15 @@ import numpy as np
 
 from geokalman._typing import Floats
 from geokalman._units import format_duration
+from geokalman.analysis.influences import check_budget
 from geokalman.errors import InputError
-from geokalman.formats.influences import Budget, read_budget
-from geokalman.formats.shot_reader import read_shots
 from geokalman.formats.shots import Shots
 from geokalman.formats.source import path_list
-from geokalman.report.content import Section, Table
+from geokalman.formats.stored.influences import Budget, read_budget
+from geokalman.formats.total_station.shot_reader import read_shots
+from geokalman.report.document import Section, Table
 from geokalman.survey.cycles import timed
 from geokalman.survey.geometry import AXES
-from geokalman.workflows.influences import check_budget
 from geokalman.workflows.result import iso_time
 
 ShotSource: TypeAlias = Shots | str | PathLike[str] | Sequence[str | PathLike[str]]

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from geokalman.adjustment.adjusting import METHODS as ADJUSTMENTS
+from geokalman.analysis.selection import check_choice
 from geokalman.errors import InputError
 from geokalman.formats.reader import listing
 from geokalman.formats.shots import Shots
 from geokalman.models.checks import whole_number
+from geokalman.report.survey import SurveyOutput
+from geokalman.survey.influences import site_bounds
+from geokalman.survey.movements import Movements
 from geokalman.survey.record import make_record
 from geokalman.survey.site import per_cycle, solve_site
-from geokalman.workflows.inputs import check_choice
 from geokalman.workflows.result import Result
 from geokalman.workflows.shot_inputs import ShotSource, load_budget, load_shots
-from geokalman.workflows.survey_influences import site_bounds
-from geokalman.workflows.survey_output import SurveyOutput
-from geokalman.workflows.survey_verdict import Movements
 
 METHODS = ("kalman", *ADJUSTMENTS)
 _COMPARED = ("kalman", "l1", "l2", "danish")

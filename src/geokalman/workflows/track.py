@@ -4,21 +4,21 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any
 
+from geokalman.analysis.influences import Assessment, Bounds
+from geokalman.analysis.selection import check_choice
 from geokalman.errors import InputError
 from geokalman.estimation.data import prepare
-from geokalman.formats.influences import Budget
 from geokalman.formats.reader import listing
+from geokalman.formats.stored.influences import Budget
 from geokalman.models.checks import as_finite, whole_number
+from geokalman.report.track import TrackOutput
 from geokalman.survey.cycles import target_names
 from geokalman.survey.geometry import AXES, polar_readings
 from geokalman.survey.record import check_std
 from geokalman.survey.site_model import one_pass
-from geokalman.survey.tracking import FILTERS, PAPER_STD, Course, Track, follow, make_course
-from geokalman.workflows.influences import Assessment, Bounds
-from geokalman.workflows.inputs import check_choice
+from geokalman.survey.tracking import FILTERS, PAPER_STD, Track, Trajectory, follow, make_track
 from geokalman.workflows.result import Result
 from geokalman.workflows.shot_inputs import ShotSource, load_budget, load_shots
-from geokalman.workflows.track_output import TrackOutput
 
 
 def run_track(
@@ -78,7 +78,7 @@ def run_track(
         )
     if q is not None and method == "linear":
         coordinate_std = coordinate_std or PAPER_STD
-    course = make_course(shots, delay, angle_std, distance_std)
+    course = make_track(shots, delay, angle_std, distance_std)
     kinds = dict.fromkeys([method, *(FILTERS if compare else ())])
     tracks = {kind: follow(course, kind, lag, q, coordinate_std) for kind in kinds}
     settings = {
@@ -100,7 +100,7 @@ def run_track(
     return TrackOutput(shots, course, tracks, files, settings, budget, bounds).result()
 
 
-def _bounds(budget: Budget, course: Course, linear: Track, lag: int | None) -> Bounds:
+def _bounds(budget: Budget, course: Track, linear: Trajectory, lag: int | None) -> Bounds:
     """Of the six states. The three filters agree to the first order, so the one on coordinates stands for all."""
     direction, zenith, distance = polar_readings(linear.estimate.state[:, ::2]).T
     data = prepare(linear.observations, course.seconds)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from geokalman._units import DURATIONS, Z95, format_duration, format_length
-from geokalman.estimation.motion import SLOWEST_NOISE
+from geokalman.analysis.axis import Axis
+from geokalman.analysis.influences import format_radius
+from geokalman.analysis.motion import SLOWEST_NOISE
+from geokalman.analysis.point import Point
 from geokalman.formats.reader import listing
-from geokalman.workflows.axis import Axis
-from geokalman.workflows.influences import format_radius
-from geokalman.workflows.point import Point
 from geokalman.workflows.result import iso_time
 
 MOTION_NAMES = {

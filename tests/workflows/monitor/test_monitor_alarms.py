@@ -9,8 +9,8 @@ import pytest
 from scipy.signal import lfilter
 
 import geokalman as gk
-from geokalman.workflows.monitor.alarms import record
-from geokalman.workflows.monitor.learning import Learned
+from geokalman.monitor.alarms import record
+from geokalman.monitor.learning import Learned
 from tests.reference.growing import HEADER, alarms, in_pieces, outputs, positions, rows, series, table, watch
 from tests.reference.site import REFERENCES, jump, simulate_site, write_shots
 

@@ -10,7 +10,7 @@ import pytest
 
 import geokalman as gk
 from geokalman.errors import InputError
-from geokalman.workflows.monitor import feeds
+from geokalman.monitor import sources as feeds
 from tests.formats.samples import sentence
 from tests.reference.growing import (
     HEADER,

@@ -13,9 +13,9 @@ import numpy as np
 from geokalman._typing import Floats
 from geokalman._units import DAY
 from geokalman.errors import InputError
-from geokalman.estimation.arima.climb import climb
 from geokalman.estimation.arima.likelihood import Likelihood, filled
-from geokalman.estimation.arima.outliers import climb_robustly
+from geokalman.estimation.arima.maximising import maximise_arima
+from geokalman.estimation.arima.outliers import maximise_robustly
 from geokalman.models.arima import Arima, Orders
 
 LONGEST_SEASON = 200  # epochs; a longer one must be asked for
@@ -28,14 +28,14 @@ _LATEST_EPOCHS = 1500
 _MOST_SERIES = 8
 
 
-class Candidate(NamedTuple):
+class RatedOrder(NamedTuple):
     orders: Orders
     drift: bool = False
 
     def model(self, outliers: float = math.inf) -> Arima:
         return Arima(self.orders[:3], self.orders[3:], drift=self.drift, outliers=outliers)
 
-    def neighbours(self) -> Iterator["Candidate"]:
+    def neighbours(self) -> Iterator["RatedOrder"]:
         orders = self.orders
         moves = [{name: by} for name in ("pqPQ" if orders.s else "pq") for by in (-1, 1)]
         # A difference is nearly an AR root, and an MA root can nearly undo one.
@@ -45,17 +45,17 @@ class Candidate(NamedTuple):
             if all(0 <= size <= _LARGEST[name] for name, size in changed.items()):
                 moved = orders._replace(**changed)
                 if (any(moved[3:6]) or not orders.s) and moved.d + moved.D <= 2:
-                    yield Candidate(moved, self.drift and moved.d + moved.D == 1)
+                    yield RatedOrder(moved, self.drift and moved.d + moved.D == 1)
         if orders.d + orders.D == 1:
-            yield Candidate(orders, not self.drift)
+            yield RatedOrder(orders, not self.drift)
 
 
-def _first_candidates(season: int) -> list[Candidate]:
+def _first_candidates(season: int) -> list[RatedOrder]:
     if not season:
-        plain = [Candidate(Orders(*order)) for order in ((0, 1, 1), (1, 0, 1), (0, 2, 2))]
-        return [*plain, Candidate(Orders(0, 1, 1), drift=True)]
+        plain = [RatedOrder(Orders(*order)) for order in ((0, 1, 1), (1, 0, 1), (0, 2, 2))]
+        return [*plain, RatedOrder(Orders(0, 1, 1), drift=True)]
     orders = [(0, 1, 1, 0, 1, 1), (1, 0, 1, 0, 1, 1), (0, 1, 1, 1, 0, 0), (1, 0, 0, 1, 0, 0)]
-    seasonal = [Candidate(Orders(*order, s=season)) for order in orders]
+    seasonal = [RatedOrder(Orders(*order, s=season)) for order in orders]
     return [*seasonal, seasonal[1]._replace(drift=True)]
 
 
@@ -98,7 +98,7 @@ def _seasons(series: Sequence[Floats], step: float) -> dict[int, float]:
     return found
 
 
-class _Ratings(dict[Candidate, float]):
+class _Ratings(dict[RatedOrder, float]):
     """The criterion of each candidate, summed over the series; worked out when it is first asked for."""
 
     def __init__(self, series: Sequence[Floats], longest_season: int, penalties: Mapping[int, float]) -> None:
@@ -112,33 +112,33 @@ class _Ratings(dict[Candidate, float]):
         last = np.unique(present % season, return_index=True)[1].max()
         return int(present[min(last + 2, 2 * len(present) // 3)]) + 1
 
-    def __missing__(self, candidate: Candidate) -> float:
+    def __missing__(self, candidate: RatedOrder) -> float:
         self[candidate] = self.penalties.get(candidate.orders.s, 0.0) + sum(
             self._rate(candidate, *pair) for pair in zip(self.series, self.given, strict=True)
         )
         return self[candidate]
 
     @staticmethod
-    def _rate(candidate: Candidate, y: Floats, given: int) -> float:
+    def _rate(candidate: RatedOrder, y: Floats, given: int) -> float:
         model, orders, count = candidate.model(), candidate.orders, int((~np.isnan(y[given:])).sum())
         if count < 3 * len(model._values):
             return math.inf
-        summit = climb(model, y, thorough=False)
-        mean = float(summit.values[-2]) if "arima.mean" in model._values else 0.0
-        if not math.isfinite(summit.log_likelihood):
+        optimum = maximise_arima(model, y, thorough=False)
+        mean = float(optimum.values[-2]) if "arima.mean" in model._values else 0.0
+        if not math.isfinite(optimum.log_likelihood):
             return math.inf
-        start = Likelihood(y[:given], orders, mean, float(summit.values[-1]))
-        first = float(start(summit.coefficients(orders)[None]).log_likelihood[0]) if start.count > 0 else 0.0
-        value = -2 * (summit.log_likelihood - first) + len(summit.values) * math.log(count)
+        start = Likelihood(y[:given], orders, mean, float(optimum.values[-1]))
+        first = float(start(optimum.coefficients(orders)[None]).log_likelihood[0]) if start.count > 0 else 0.0
+        value = -2 * (optimum.log_likelihood - first) + len(optimum.values) * math.log(count)
         # Such a seasonal MA root undoes the only difference: the level could never wander. If that is wrong,
         # the bands are far too narrow, so the evidence for it must be strong. In a short record less will do,
         # since a second difference brings a drift that few seasons cannot determine.
-        if orders.D and not orders.d and orders.Q and summit.coefficients(orders)[-1] < -0.8:
+        if orders.D and not orders.d and orders.Q and optimum.coefficients(orders)[-1] < -0.8:
             value += _STRONG_EVIDENCE * min(1.0, len(y) / orders.s / _MANY_SEASONS)
         return value if math.isfinite(value) else math.inf
 
 
-def _descend(best: Candidate, ratings: _Ratings) -> Candidate:
+def _descend(best: RatedOrder, ratings: _Ratings) -> RatedOrder:
     while (better := min([best, *best.neighbours()], key=ratings.__getitem__)) != best:
         best = better
     return best
@@ -157,7 +157,7 @@ def choose(model: Arima, series: Floats, step: float) -> Arima:
     best = min(firsts, key=ratings.__getitem__)
     if model.outliers < math.inf and ratings[best] < math.inf:
         # Outliers hide the order, and a wrong order hides outliers: look for them under the best guess so far.
-        rejected = [climb_robustly(best.model(model.outliers), y, thorough=False)[1] for y in sample]
+        rejected = [maximise_robustly(best.model(model.outliers), y, thorough=False)[1] for y in sample]
         if any(mask.any() for mask in rejected):
             cleaned = [np.where(mask, np.nan, y) for mask, y in zip(rejected, sample, strict=True)]
             ratings = _Ratings(cleaned, max(seasons), seasons)

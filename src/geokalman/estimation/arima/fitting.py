@@ -8,10 +8,10 @@ import numpy as np
 from geokalman._typing import Booleans, Floats
 from geokalman.errors import InputError, NumericalError
 from geokalman.estimation.arima.choice import FEWEST_EPOCHS, choose
-from geokalman.estimation.arima.outliers import climb_robustly, find_outliers
+from geokalman.estimation.arima.outliers import find_outliers, maximise_robustly
 from geokalman.estimation.data import Data
-from geokalman.estimation.engine import Request, Run, in_threads, usable_cores
-from geokalman.estimation.fitting import Fit, Search, as_fit, fittable
+from geokalman.estimation.execution.engine import Request, Run, in_threads, usable_cores
+from geokalman.estimation.fits import Fit, Search, as_fit, fittable
 from geokalman.kernels.fields import Outputs
 from geokalman.models.arima import Arima, check_even
 from geokalman.models.system import Sampling
@@ -60,13 +60,13 @@ def fit_arima(model: Arima, data: Data, search: Search) -> Fit:
     def work(queue: Iterator[int]) -> None:
         for index in queue:
             own = _own(model, data, index)
-            summit, rejected[index] = climb_robustly(own, y[index])
-            if np.isfinite(summit.log_likelihood):
-                values[index], std[index] = summit.values[chosen], summit.std[chosen]
-                log_likelihood[index], converged[index] = summit.log_likelihood, summit.converged
+            optimum, rejected[index] = maximise_robustly(own, y[index])
+            if np.isfinite(optimum.log_likelihood):
+                values[index], std[index] = optimum.values[chosen], optimum.std[chosen]
+                log_likelihood[index], converged[index] = optimum.log_likelihood, optimum.converged
                 kept = np.where(rejected[index], np.nan, y[index])
                 if np.isnan(kept[np.isnan(kept).argmin() :][: model._orders.lost]).any():
-                    fitted = own._with(dict(zip(own._values, summit.values, strict=True)))
+                    fitted = own._with(dict(zip(own._values, optimum.values, strict=True)))
                     log_likelihood[index] = _filtered_likelihood(fitted, kept)
 
     # Threads pay only where the kernel, which releases the GIL, takes most of the time.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geokalman._typing import Floats, Integers
-from geokalman.estimation.regression import Job, cholesky, independent_columns
+from geokalman.estimation.regression import Regression, cholesky, independent_columns
 from geokalman.kernels.whitening import arma_products
 from geokalman.models.arima import Orders, arima_system
 
@@ -75,9 +75,9 @@ class Likelihood:
             self.first = np.concatenate([first, np.zeros(len(own), dtype=np.int64)])
             self.nuisance, self.count = len(dummies), len(w) - len(dummies)
 
-    def _job(self, coefficients: Floats, mean: Floats | None = None) -> Job:
+    def _job(self, coefficients: Floats, mean: Floats | None = None) -> Regression:
         system = arima_system(self.orders, coefficients[None, None], np.ones((1, 1)), mean, 1)
-        return Job.of(system, self.present)
+        return Regression.of(system, self.present)
 
     def _prepare_skipping(self, y: Floats) -> None:
         job = self._job(np.zeros(sum(self.orders.sizes.values())), np.ones((1, 1)))

@@ -5,26 +5,19 @@ import itertools
 import numpy as np
 
 from geokalman._typing import Booleans, Floats
-from geokalman.estimation.arima.climb import Summit, climb
 from geokalman.estimation.arima.likelihood import differenced, filled, impulses
+from geokalman.estimation.arima.maximising import ArimaOptimum, maximise_arima
 from geokalman.estimation.regression import independent_columns
 from geokalman.kernels.whitening import whiten_arma
 from geokalman.models.arima import Arima
+from geokalman.stats.robust import MAD_TO_STD, resolution
 
 _WINDOW = 800  # epochs tested at a time; the cost of one grows with its square
 _LARGEST_SHARE = 0.1
 _MOST_ROUNDS = 5
-_MAD_TO_STD = 1.4826
 _LONGEST_BURST = 6  # epochs between a shift and its undoing
 MOVEMENT = 3
 """So many observations at the end of a record can show a shift of the level. Fewer count as outliers."""
-
-
-def resolution(y: Floats) -> float:
-    """The smallest change between readings. Where they are rounded, a change of one digit is no outlier."""
-    changes = np.abs(np.diff(y[~np.isnan(y)]))
-    real = changes[changes > 1e-6 * changes.max(initial=0.0)]
-    return float(real.min()) if len(real) else 0.0
 
 
 def _in_window(model: Arima, coefficients: Floats, mean: float, y: Floats, floor: float) -> Booleans:
@@ -55,7 +48,7 @@ def _in_window(model: Arima, coefficients: Floats, mean: float, y: Floats, floor
         if not len(usual):
             break
         # Readings that mostly repeat have a median of zero, which says nothing of their noise.
-        typical = max(_MAD_TO_STD * np.median(usual), 0.5 * usual.mean(), floor)
+        typical = max(MAD_TO_STD * np.median(usual), 0.5 * usual.mean(), floor)
         if z[worst := z.argmax()] <= model.outliers * typical:
             break
         signs[worst] = np.sign(scores[worst])
@@ -86,15 +79,15 @@ def find_outliers(model: Arima, values: Floats, y: Floats) -> Booleans:
     return found
 
 
-def climb_robustly(model: Arima, y: Floats, *, thorough: bool = True) -> tuple[Summit, Booleans]:
+def maximise_robustly(model: Arima, y: Floats, *, thorough: bool = True) -> tuple[ArimaOptimum, Booleans]:
     """Fit and look for outliers in turn, until they stay the same."""
     rejected = np.zeros(len(y), dtype=bool)
-    summit = climb(model, y, thorough=thorough)
+    optimum = maximise_arima(model, y, thorough=thorough)
     for _ in range(_MOST_ROUNDS if model.outliers < np.inf else 0):
-        if not np.isfinite(summit.log_likelihood):
+        if not np.isfinite(optimum.log_likelihood):
             break
-        found = find_outliers(model, summit.values, y)
+        found = find_outliers(model, optimum.values, y)
         if (found == rejected).all():
             break
-        rejected, summit = found, climb(model, np.where(found, np.nan, y), thorough=thorough)
-    return summit, rejected
+        rejected, optimum = found, maximise_arima(model, np.where(found, np.nan, y), thorough=thorough)
+    return optimum, rejected

@@ -1,0 +1,247 @@
+"""From an influences file to radii, and to their columns, summary and section of the report."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from geokalman._typing import Floats
+from geokalman._units import Z95, format_duration, format_length
+from geokalman.errors import InputError
+from geokalman.estimation.data import Data
+from geokalman.estimation.execution.engine import Request
+from geokalman.estimation.passes import Passed, Wanted, run_pass
+from geokalman.formats.options import nearest
+from geokalman.formats.stored.influences import Budget, Factor
+from geokalman.imprecision.budgets import tacheometer_jacobians, to_coordinates
+from geokalman.imprecision.influence import Influence
+from geokalman.imprecision.problem import Problem
+from geokalman.imprecision.propagation import DEFAULT_WINDOW, describe_excess
+from geokalman.imprecision.radii import Radii, Shares, difference_radii, displacement_radii, state_radii
+from geokalman.imprecision.windows import TIGHT
+from geokalman.models.system import Model
+from geokalman.report.document import Section, Table
+
+POLAR = ("direction", "zenith", "distance")
+
+Sight: TypeAlias = tuple[Floats, Floats, Floats]
+"""Direction (clockwise from north), zenith angle and distance of one target, each (1 or epochs,)."""
+
+
+@dataclass(frozen=True)
+class Component:
+    """One independent unknown of a factor. It has two influences if it is a vector of unknown direction."""
+
+    factor: str
+    influences: tuple[Influence, ...]
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """The radii of some quantities, (epochs, quantities), by factor."""
+
+    shares: Mapping[str, Floats]
+    excess: float = 0.0  # no radius is more than 1 + excess times the exact one
+
+    @cached_property
+    def radius(self) -> Floats:
+        return np.sum(list(self.shares.values()), axis=0)  # type: ignore[no-any-return]
+
+    def of(self, quantity: int) -> "Bounds":
+        """One quantity's, as (epochs,)."""
+        return Bounds({name: share[:, quantity] for name, share in self.shares.items()}, self.excess)
+
+    def at(self, index: Any) -> dict[str, float]:
+        return {name: float(share[index]) for name, share in self.shares.items()}
+
+    def columns(self, names: Sequence[str]) -> dict[str, Floats]:
+        return {f"{name}_radius_m": self.radius[:, i] for i, name in enumerate(names)}
+
+    @property
+    def warnings(self) -> list[str]:
+        loose = (
+            f"the radii of the imprecision are safe, but may be too large by {describe_excess(self.excess)}."
+        )
+        return [loose] if self.excess > TIGHT else []
+
+
+def beyond_both_bands(value: Any, std: Any, radius: Any) -> Any:
+    """Whether neither noise, at 95 %, nor the influences, nor both together can explain a value."""
+    return np.abs(value) > Z95 * std + radius
+
+
+def check_budget(budget: Budget, channels: Sequence[str], polar: bool = False) -> None:
+    """Refuse a factor that has nothing to act on. `polar` data are a total station's shots."""
+    for factor in budget.factors:
+        where = f"{budget.path}, {factor.name}"
+        if not polar and factor.kind in ("angle", "tacheometer"):
+            raise InputError(
+                f"{where}: this factor acts on a total station's shots, and these data are coordinates. "
+                "Give its effect as a length, or use `geokalman survey` or `geokalman track`."
+            )
+        known = POLAR[:2] if factor.kind == "angle" else (*channels, *POLAR[2:] * polar)
+        for name in factor.on:
+            if name not in known:
+                raise InputError(f"{where}: it cannot act on {name!r}. {nearest(name.lower(), known)}")
+
+
+def components_of(
+    budget: Budget, channels: Sequence[str], seconds: Floats, sight: Sight | None = None
+) -> list[Component]:
+    """The influences on some channels, at epochs `seconds` after the start. Other channels' factors are left out.
+
+    With a sight, the channels are east, north and up, or `POLAR`.
+    """
+    parts: list[Component] = []
+    for factor in budget.factors:
+        for jacobians in _jacobians(factor, channels, seconds[:, None], sight):
+            names = [f"{factor.name} {len(parts)}.{i}" for i in range(len(jacobians))]
+            influences = [
+                Influence.timing(factor.radius, name=name, persistent=factor.persistent)
+                if jacobian is None
+                else Influence(name, factor.radius, jacobian[None], persistent=factor.persistent)
+                for name, jacobian in zip(names, jacobians, strict=True)
+            ]
+            parts.append(Component(factor.name, tuple(influences)))
+    return parts
+
+
+def _jacobians(
+    factor: Factor, channels: Sequence[str], seconds: Floats, sight: Sight | None
+) -> Iterator[list[Any]]:
+    """Each part's Jacobians, (1 or epochs, channels). None stands for the velocity."""
+
+    def from_polar(change: Floats) -> Floats:
+        assert sight is not None
+        return change if tuple(channels) == POLAR else to_coordinates(change, *sight)
+
+    if factor.kind == "duration":
+        yield [None]
+    elif factor.kind == "tacheometer":
+        assert sight is not None
+        effects = tacheometer_jacobians(*np.broadcast_arrays(*sight))
+        yield [from_polar(effect) for name, effect in effects.items() if name.startswith(factor.name)]
+    else:
+        everything = (
+            POLAR[:2] if factor.kind == "angle" else [name for name in channels if name not in POLAR[:2]]
+        )
+        for name in factor.on or everything:
+            if name in channels:
+                unit = np.eye(len(channels))[None, channels.index(name)]
+            elif sight is not None and name in POLAR:
+                unit = from_polar(np.eye(3)[None, POLAR.index(name)])
+            else:
+                continue
+            if factor.period is None:
+                yield [unit * seconds if factor.kind == "speed" else unit]
+            else:
+                yield [unit * wave(2 * np.pi / factor.period * seconds) for wave in (np.cos, np.sin)]
+
+
+def combine(
+    budget: Budget, parts: Sequence[Component], effects: Sequence[Floats], shape: tuple[int, ...]
+) -> dict[str, Floats]:
+    """Each factor's share, from the effects of the parts' influences in their order."""
+    shares, remaining = {factor.name: np.zeros(shape) for factor in budget.factors}, iter(effects)
+    for part in parts:
+        shares[part.factor] += np.sqrt(sum(next(remaining) ** 2 for _ in part.influences))
+    return shares
+
+
+class Assessment:
+    """What a budget can do to the estimate of one series. `passed` spares the pass that `request` asks for."""
+
+    def __init__(
+        self,
+        budget: Budget,
+        channels: Sequence[str],
+        model: Model,
+        data: Data,
+        request: Request,
+        *,
+        sight: Sight | None = None,
+        passed: Passed | None = None,
+    ) -> None:
+        self._budget, self._parts = budget, components_of(budget, channels, data.sampling.seconds[0], sight)
+        influences = [influence for part in self._parts for influence in part.influences]
+        passed = passed or run_pass(model, data, request, Wanted())
+        self._problem = Problem(model, data, request, passed, influences)
+
+    @cached_property
+    def _radii(self) -> Radii:
+        return state_radii(self._problem, DEFAULT_WINDOW)
+
+    def _bounds(self, shares: Shares, excess: float) -> Bounds:
+        effects = [shares.of(index)[0] for index in range(len(shares.order))]
+        return Bounds(combine(self._budget, self._parts, effects, shares.values.shape[2:]), excess)
+
+    def of_state(self) -> Bounds:
+        return self._bounds(self._radii.state, max(self._radii.excesses, default=0.0))
+
+    def of_displacement(self, reference: Floats | None = None) -> Bounds:
+        """Of each channel's displacement; for a `StateSpace`, of A x.
+
+        With `reference`, it is counted from its sum over the epochs with those weights, and an offset cancels.
+        """
+        if reference is None and self._problem.system.displacement is not None:
+            assert self._radii.displacement is not None
+            return self._bounds(self._radii.displacement, max(self._radii.excesses, default=0.0))
+        return self._bounds(*displacement_radii(self._problem, DEFAULT_WINDOW, reference))
+
+    def of_changes(self, pairs: Sequence[tuple[int, int]]) -> Bounds:
+        """Of the displacement from the first epoch of each pair to the second: (pairs, channels)."""
+        return self._bounds(difference_radii(self._problem, pairs), 0.0)
+
+
+def describe(factor: Factor) -> str:
+    if factor.period is not None:
+        what = f"a cycle of {format_duration(factor.period)} with any phase"
+    elif factor.kind == "speed":
+        what = "a steady drift"
+    else:
+        what = "one value throughout" if factor.persistent else "any value in each epoch"
+    return what + (f", on {' and '.join(factor.on)}" if factor.on else "")
+
+
+def budget_summary(budget: Budget, **entries: Any) -> dict[str, Any]:
+    """The `imprecision` entry of summary.json."""
+    influences = [
+        {
+            "name": f.name,
+            "radius": f.written,
+            "on": f.on or None,
+            "persistent": f.persistent,
+            "period_s": f.period,
+        }
+        for f in budget.factors
+    ]
+    return {"file": budget.path, "influences": influences, **entries}
+
+
+def format_radius(metres: float) -> str:
+    """What rounding leaves of a factor that cancels is shown as zero."""
+    return format_length(round(metres, 7))
+
+
+def budget_section(budget: Budget, shares: Mapping[str, Mapping[str, float]], *remarks: str) -> Section:
+    """The budget, and a row of the factors' shares for each label in `shares`."""
+    names = [factor.name for factor in budget.factors]
+    rows = [
+        [label, *map(format_radius, (sum(row.values()), *(row[name] for name in names)))]
+        for label, row in shares.items()
+    ]
+    return Section(
+        "Imprecision",
+        [
+            f"The systematic errors in {budget.path} are known only by their bounds. A radius is the most that "
+            "they can do to an estimate, and a movement counts only beyond the 95 % band and the radius together.",
+            Table(
+                ("Influence", "Bound", "Acts as"),
+                [[f.name, f"± {f.written}", describe(f)] for f in budget.factors],
+            ),
+            *remarks,
+            Table(("Radius of", "Total", *names), rows),
+        ],
+    )

@@ -1,0 +1,74 @@
+"""The shortcut for series that share a model and their gaps: their covariances are computed once."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from geokalman._typing import Floats, Integers
+from geokalman.estimation.execution.engine import Run, Totals, in_threads
+from geokalman.kernels.epoch import MANTISSA
+from geokalman.kernels.fields import CommonTape, enter
+from geokalman.kernels.layout import LANES
+from geokalman.kernels.means import move_means
+from geokalman.models.system import System
+
+
+def share_covariances(system: System, y: Floats) -> bool:
+    """Whether all series have one model and one pattern of gaps."""
+    matrices = (
+        system.transition,
+        system.process_noise,
+        system.design,
+        system.noise,
+        system.initial_covariance,
+    )
+    optional = (system.noise_scale, system.displacement)
+    if len(y) < LANES or any(
+        isinstance(array, np.ndarray) and len(array) > 1 for array in matrices + optional
+    ):
+        return False
+    gaps, rows = np.isnan(y[0]), max(1, 65536 // y[0].size)
+    return all((np.isnan(y[at : at + rows]) == gaps).all() for at in range(1, len(y), rows))
+
+
+class CommonRun(Run):
+    """Runs the first series in full, and only the means of the others."""
+
+    def each_series(self) -> Totals:
+        for block in range(self.system.blocks):
+            self._follow_first_series(block)
+        return self._totals()
+
+    def _follow_first_series(self, block: int) -> None:
+        leader = np.array([[0, block, 0]], dtype=np.int64)
+        table, space = self._prepare_thread(1, self.record)
+        start = self._start_up(table, leader)[0]
+        tape = self._tape(1, self.record) if self.lag is None else space[0]
+        if self.lag is None:  # the filter keeps no tape, so a pass of its own records one
+            before = [array[0, block].copy() for array in self.carry]
+            self._main(enter(table.copy(), tape), leader, 1, start)
+            for array, saved in zip(self.carry, before, strict=True):
+                array[0, block] = saved
+        self._extend_start_up(table, leader, start)
+        self._main(table, leader, 1, start)
+        self._smooth_start_up(table, leader, start)
+        width = LANES if self.sized else 1
+        ending = (*self.sizes, start, self.epochs, self.lag or 0)
+
+        def work(groups: Iterator[Integers]) -> None:
+            table, _space = self._prepare_thread(width, self.system.states + self.system.channels)
+            enter(table, CommonTape(tape.records))
+            for jobs in groups:
+                self._start_up(table, jobs)
+                for job in jobs[:, None]:
+                    self._extend_start_up(table, job, start)
+                if start < self.epochs:
+                    move_means(self._layout(width), table, self._padded(jobs, width), *ending)
+                for job in jobs[:, None]:
+                    self._smooth_start_up(table, job, start)
+
+        for array in (self.carry.N, self.carry.smoothed):
+            array[1:, block] = array[0, block]
+        followers = np.arange(1, self.series)
+        in_threads(work, self._groups(followers, np.full_like(followers, block), width), self.threads)
+        self.carry.sums[1:, block, 0, MANTISSA:] = self.carry.sums[0, block, 0, MANTISSA:]

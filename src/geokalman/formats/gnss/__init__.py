@@ -1,0 +1,1 @@
+"""The solution files of GNSS programs and services, one module each."""

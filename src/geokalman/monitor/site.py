@@ -1,0 +1,92 @@
+"""From shots as they come to rows of displacements, a cycle at a time."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from geokalman._typing import Booleans
+from geokalman.analysis.axis import FEWEST_EPOCHS
+from geokalman.formats.shots import Shots
+from geokalman.monitor.epochs import joined, packed, stamp, unpacked
+from geokalman.monitor.settings import MonitorSettings
+from geokalman.survey import live
+
+_LEARNING_CYCLES = 30
+_GROWTH = 1.02  # the baseline is tried at fixed counts of shots, whatever a run has read
+_MOST_UNKNOWN = 100
+
+
+@dataclass
+class LiveSite:
+    """All members are plain JSON, and are the stored state."""
+
+    waiting: dict[str, Any] | None = None
+    next_trial: int = 15
+    cycles_seen: int = 0
+    baseline: dict[str, Any] | None = None
+    unknown_targets: list[str] = field(default_factory=list)
+    disputed_cycles: int = 0
+    disputed_since: str | None = None  # while the references disagree
+    outvoted: dict[str, int] = field(default_factory=dict)  # for how many of its latest cycles
+
+    @staticmethod
+    def cycles_needed(settings: MonitorSettings) -> int:
+        return FEWEST_EPOCHS if settings.learn_time else settings.learn or _LEARNING_CYCLES
+
+    def take(self, arrays: dict[str, Any], settings: MonitorSettings) -> dict[str, Any] | None:
+        """A row for each target in each cycle that is now complete."""
+        arrays = arrays if self.waiting is None else joined(unpacked(self.waiting), arrays)
+        while self.baseline is None and self.next_trial <= len(arrays["time"]):
+            first = _shots(arrays, slice(self.next_trial))
+            self.cycles_seen = live.count_cycles(first) - 1
+            span = (first.time[-1] - first.time[0]) / np.timedelta64(1, "s")
+            if self.cycles_seen >= self.cycles_needed(settings) and span >= (settings.learn_time or 0.0):
+                self.baseline = live.make_baseline(first, settings.reference)
+            self.next_trial = math.ceil(self.next_trial * _GROWTH)
+        count = (
+            0 if self.baseline is None else live.complete_shots(self.baseline, _shots(arrays, slice(None)))
+        )
+        self.waiting = packed({name: array[count:] for name, array in arrays.items()})
+        if self.baseline is None or not count:
+            return None
+        cycles = live.displacements(self.baseline, _shots(arrays, slice(count)))
+        self.unknown_targets = list(dict.fromkeys([*self.unknown_targets, *cycles.unknown_targets]))
+        del self.unknown_targets[_MOST_UNKNOWN:]
+        self.disputed_cycles += int(cycles.disputed.sum())
+        if not len(cycles.time):
+            return None
+        return {
+            "target": np.tile(np.array(cycles.targets), len(cycles.time)),
+            "time": cycles.time.astype("datetime64[ns]").view(np.int64).ravel(),
+            "values": cycles.displacement.reshape(-1, 3),
+            "sigma": np.where(cycles.std > 0, cycles.std, np.nan).reshape(-1, 3),
+            "quality": np.zeros(cycles.time.size, dtype=np.int64),
+            "disputed": np.repeat(self._follow_references(cycles), len(cycles.targets)),
+        }
+
+    def _follow_references(self, cycles: live.LiveCycles) -> Booleans:
+        """The cycles whose datum is in doubt. A dispute lasts until references are seen to agree again."""
+        assert self.baseline is not None
+        columns = {name: cycles.targets.index(name) for name in self.baseline["references"]}
+        checked, doubted = np.isfinite(cycles.displacement[..., 0]), cycles.disputed.copy()
+        for k, time in enumerate(cycles.cycle_time.astype("datetime64[ns]").view(np.int64).tolist()):
+            if cycles.disputed[k]:
+                self.disputed_since = self.disputed_since or stamp(time)
+            elif checked[k, list(columns.values())].any():
+                self.disputed_since = None
+            doubted[k] = self.disputed_since is not None
+            for name, column in columns.items():
+                if cycles.rejected_reference[k, column]:
+                    self.outvoted[name] = self.outvoted.get(name, 0) + 1
+                elif checked[k, column] and not doubted[k]:
+                    self.outvoted.pop(name, None)
+        return doubted
+
+
+def _shots(arrays: dict[str, Any], part: slice) -> Shots:
+    chosen = {name: array[part] for name, array in arrays.items()}
+    for name in ("temperature", "pressure", "humidity", "ppm", "prism_constant"):
+        chosen[name] = chosen[name] if np.isfinite(chosen[name]).any() else None
+    return Shots(**chosen | {"time": chosen["time"].view("datetime64[ns]")})

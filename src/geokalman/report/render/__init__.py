@@ -1,0 +1,1 @@
+"""A `Document` as terminal text, as JSON and as an HTML page with its plots."""

@@ -1,0 +1,1 @@
+"""Statistics that every layer uses: robust scale, sampling intervals, and the maximiser."""

@@ -1,0 +1,48 @@
+"""Measures of level and scatter that blunders do not spoil. All pass over NaN."""
+
+from typing import Any
+
+import numpy as np
+
+from geokalman._typing import Floats
+
+MAD_TO_STD = 1.482602218505602
+"""The standard deviation of Gaussian noise over its median absolute deviation."""
+
+_EQUAL = 1e-6  # of the largest difference: a smaller one comes from arithmetic, and not from the readings
+
+
+def median(values: Floats, axis: int = 0) -> Any:
+    """The median along an axis, and NaN without a warning where there is no value."""
+    ordered = np.sort(values, axis=axis)
+    count = (~np.isnan(values)).sum(axis=axis, keepdims=True)
+    low, high = (np.take_along_axis(ordered, at, axis) for at in (np.maximum(count - 1, 0) // 2, count // 2))
+    return ((low + high) / 2).squeeze(axis)
+
+
+def _smallest(sizes: Floats) -> float:
+    real = sizes[sizes > _EQUAL * sizes.max(initial=0.0)]
+    return float(real.min()) if len(real) else 0.0
+
+
+def resolution(values: Floats) -> float:
+    """The smallest change between neighbouring readings. Where they are rounded, it is one digit."""
+    return _smallest(np.abs(np.diff(values[~np.isnan(values)])))
+
+
+def robust_std(values: Floats, *, efficient: bool = False) -> float:
+    """The standard deviation from the median absolute deviation, which bears up to half of blunders.
+
+    The `efficient` form is the RMS without the tails. It bears a quarter, and needs fewer values. Where rounding
+    makes most values equal, both give half of the rounding step.
+    """
+    values = values[~np.isnan(values)]
+    if not len(values):
+        return float("nan")
+    sizes = np.abs(values - np.median(values))
+    if not efficient:
+        return max(MAD_TO_STD * float(np.median(sizes)), 0.5 * _smallest(sizes))
+    std = float(np.quantile(sizes, 0.75)) / 1.15
+    for _ in range(3):
+        std = float(np.sqrt(np.mean(sizes[sizes <= 3.3 * std] ** 2))) / 0.994
+    return std or 0.5 * _smallest(sizes)

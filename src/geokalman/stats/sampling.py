@@ -1,0 +1,29 @@
+"""Times: their intervals, their gaps, and runs of epochs."""
+
+from typing import Any
+
+import numpy as np
+
+from geokalman._typing import Booleans, Floats, Times
+
+_SECOND = np.timedelta64(1, "s")
+
+
+def seconds_between(first: Any, last: Any) -> float:
+    return float((last - first) / _SECOND)
+
+
+def elapsed(time: Times) -> Floats:
+    """The seconds from the first epoch to each."""
+    return np.asarray((time - time[0]) / _SECOND)
+
+
+def usual_interval(seconds: Floats) -> float:
+    """The median time between neighbouring epochs."""
+    return float(np.median(np.diff(seconds)))
+
+
+def runs(mask: Booleans) -> list[tuple[int, int]]:
+    """The start and the stop of each stretch in which the mask is true."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))

@@ -1,0 +1,173 @@
+"""`run_monitor`: take up an input where the state left off."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from geokalman.analysis.selection import NoiseSource
+from geokalman.errors import InputError
+from geokalman.formats.options import Options
+from geokalman.formats.stored.influences import read_budget
+from geokalman.monitor.journal import OUTPUTS, Journal, open_journal
+from geokalman.monitor.settings import MonitorSettings, load_noise, split_learning
+from geokalman.monitor.sources import PATIENCE, GrowingFile, StandardInput
+from geokalman.report.monitor import Output
+from geokalman.workflows.result import Result
+
+_log = logging.getLogger("geokalman.monitor")
+_REPORT_EVERY = 60.0  # seconds
+_MOST_RETURNED = 1000  # alarm records
+
+
+def run_monitor(
+    source: str | PathLike[str],
+    *,
+    output: str | PathLike[str],
+    state: str | PathLike[str] | None = None,
+    max_displacement: float | None = None,
+    max_velocity: float | None = None,
+    max_silence: float | None = None,
+    learn: int | str | None = None,
+    noise: NoiseSource = None,
+    quality: str = "best",
+    skip: float = 0.0,
+    longest_blunder: float | None = None,
+    response: float | None = None,
+    reference: str | Sequence[str] | None = None,
+    influences: str | PathLike[str] | None = None,
+    report: bool = True,
+    follow: bool = False,
+    stop: threading.Event | None = None,
+    on_alarm: Callable[[dict[str, Any]], object] | None = None,
+    **reading: Any,
+) -> Result:
+    """Do what `geokalman monitor` does: filter what is new in a file, append the results, and raise alarms.
+
+    The result's table holds the latest rows of series.csv. Its summary is summary.json with two more entries:
+    `new_alarms`, the records of this call, and `alarm`, true where the command ends with status 3.
+
+    Args:
+        source: a text file of coordinates or shots, or "-" for standard input, which is read to its end.
+        output: the folder of series.csv, alarms.jsonl and summary.json.
+        state: the file that says where to go on; state.json in the output folder by default.
+        max_displacement, max_velocity, max_silence: the limits, in metres and seconds.
+        learn: how many first epochs or cycles give the zero and the noise, or a duration such as "1h".
+            By default 30 min, but 30 to 2,000 epochs.
+        noise: a file from `geokalman noise`, or noise terms in metres, instead of the noise of the first epochs.
+        quality: "best", "all", or the worst solution to keep, such as "float".
+        skip: seconds to leave out at the very start.
+        longest_blunder: seconds for which an excursion counts as a blunder. By default 30 s or 3 epochs.
+        response: seconds in which the filter takes up a gradual movement. By default 60 s or 10 epochs.
+        reference: for shots, the stable targets, as a list or as "A,B,C".
+        influences: a TOML file of bounds on systematic errors. An alarm must then exceed their radius too.
+        report: whether to write plot.png and report.html.
+        follow: wait for more until `stop` is set.
+        stop: ends the call once the lines in hand are committed.
+        on_alarm: called with each record of alarms.jsonl, once it is on disk.
+        **reading: the options of `read` or `read_shots`.
+    """
+    if not isinstance(source, str | PathLike):
+        raise InputError('A monitor reads one growing file, or "-". For arrays in memory, use Stream.')
+    names = reference.split(",") if isinstance(reference, str) else reference or ()
+    settings = MonitorSettings(
+        max_displacement,
+        max_velocity,
+        max_silence,
+        *split_learning(learn),
+        load_noise(noise),
+        quality,
+        skip,
+        longest_blunder,
+        response,
+        tuple(name for name in (str(name).strip() for name in names) if name),
+        None if influences is None else read_budget(influences),
+        Options.of(reading),
+    )
+    path, folder = Path(source), Path(output)
+    state = folder / "state.json" if state is None else Path(state)
+    piped, outputs = path == Path("-"), [(folder / name).resolve() for name in OUTPUTS]
+    if state.resolve() in outputs or path.resolve() in (*outputs, state.resolve()):
+        raise InputError("The input, the state and the outputs must be different files. Choose other names.")
+    if not (piped or follow or path.exists() or state.exists()):
+        raise InputError(f"Cannot read {path}: No such file or directory.")
+    with open_journal(state, folder, settings, time.time()) as journal:
+        position = journal.watch.position
+        feed = StandardInput(position) if piped else GrowingFile(path, position)
+        return _Run(journal, feed, settings, report, follow, stop or threading.Event(), on_alarm).to_the_end()
+
+
+class _Run:
+    def __init__(
+        self,
+        journal: Journal,
+        feed: GrowingFile | StandardInput,
+        settings: MonitorSettings,
+        report: bool,
+        follow: bool,
+        stop: threading.Event,
+        on_alarm: Callable[[dict[str, Any]], object] | None,
+    ) -> None:
+        self._journal, self._feed, self._settings, self._report = journal, feed, settings, report
+        self._follow, self._stop, self._on_alarm = follow, stop, on_alarm
+        self._records: list[dict[str, Any]] = []
+
+    def to_the_end(self) -> Result:
+        feed, watch = self._feed, self._journal.watch
+        drawn, stale, news, told = -_REPORT_EVERY, False, True, ""
+        while True:
+            news |= self._catch_up()
+            if self._stop.is_set() or (feed.ended if isinstance(feed, StandardInput) else not self._follow):
+                break
+            stale |= news and self._report
+            if (draw := stale and time.monotonic() - drawn >= _REPORT_EVERY) or news:
+                self._commit(None, [])
+                (output := self._output()).write(draw)
+                if output.status != told:
+                    told = output.status
+                    _log.info(output.verdict())
+                drawn, stale = (time.monotonic(), False) if draw else (drawn, stale)
+            news = False
+            if isinstance(feed, GrowingFile):
+                time.sleep(PATIENCE)  # a signal handler that sets the event could deadlock with a wait on it
+        self._commit(None, [])
+        output = self._output()
+        output.write(self._report)
+        result = output.result(self._records, bool(watch.standing) or watch.raised > watch.reported)
+        if watch.raised > watch.reported:  # only now, so that a kill cannot swallow the exit status
+            watch.reported = watch.raised
+            self._commit(None, [])
+        return result
+
+    def _catch_up(self) -> bool:
+        """Commit what is new, a block at a time. Returns whether there was anything."""
+        feed, watch, news = self._feed, self._journal.watch, False
+        patient = self._follow or isinstance(feed, StandardInput)
+        for block in feed.blocks():
+            more_to_come = patient and not (isinstance(feed, StandardInput) and feed.ended)
+            self._commit(*watch.take(block, self._settings, more_to_come, time.time()))
+            news = True
+            if self._stop.is_set():
+                return True
+        if records := watch.look_at_clock(self._settings, time.time()):
+            self._commit(None, records)
+        return news or bool(records)
+
+    def _commit(self, rows: dict[str, Any] | None, records: list[dict[str, Any]]) -> None:
+        self._journal.commit(rows, records)
+        self._records = (self._records + records)[-_MOST_RETURNED:]
+        for record in records if self._on_alarm else ():
+            self._on_alarm(dict(record))  # type: ignore[misc]
+
+    def _output(self) -> Output:
+        feed, remarks = self._feed, [*self._journal.notes, *self._feed.notes]
+        if self._stop.is_set():
+            remarks.append("Stopped on request. The next run goes on from here.")
+        elif feed.missing:
+            remarks.append(f"{feed.name} is not there.")
+        elif feed.half_line:
+            remarks.append("The last line has no line end yet, and waits for it.")
+        return Output(self._journal, self._settings, feed.name, remarks)
