@@ -109,4 +109,4 @@ def reference():
 
 if __name__ == "__main__":
     (DOCS / "reference.md").write_text(reference(), encoding="utf-8")
-    (DOCS / "images" / "demo.png").write_bytes(gk.run_demo()._png)
+    (DOCS / "images" / "demo.png").write_bytes(gk.run_demo()._report_files["plot.png"])

@@ -1,6 +1,7 @@
 """The docs' examples and links, the direction of imports, and installing."""
 
 import ast
+import graphlib
 import os
 import re
 import shutil
@@ -16,16 +17,20 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = (
     "kernels",
+    "stats",
     "models",
     "estimation",
     "imprecision",
     "adjustment",
     "formats",
+    "analysis",
     "survey",
+    "monitor",
     "report",
     "workflows",
     "cli",
 )
+SOURCE = ROOT / "src" / "geokalman"
 
 
 def examples(page):
@@ -60,17 +65,40 @@ def test_the_reference_is_current():
     )
 
 
+def imports():
+    """The modules of the package that each module imports, also inside functions."""
+    trees = {
+        ".".join(path.relative_to(SOURCE).with_suffix("").parts): ast.parse(path.read_text(encoding="utf-8"))
+        for path in SOURCE.rglob("*.py")
+        if path.name != "__init__.py"
+    }
+
+    def named(node):
+        module = node.module.partition(".")[2]
+        return {module, *(f"{module}.{each.name}".lstrip(".") for each in node.names)}
+
+    return {
+        name: {
+            module
+            for node in ast.walk(tree)
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("geokalman")
+            for module in named(node) & trees.keys()
+        }
+        for name, tree in trees.items()
+    }
+
+
 def test_imports_point_one_way():
-    wrong = []
-    for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "src" / "geokalman" / layer).rglob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                if (
-                    isinstance(node, ast.ImportFrom)
-                    and node.module.partition(".")[2].split(".")[0] in LAYERS[rank + 1 :]
-                ):
-                    wrong.append(f"{layer}/{path.name} imports {node.module}")
+    def rank(module):
+        return LAYERS.index(module.split(".")[0]) if "." in module else -1
+
+    wrong = [(a, b) for a, used in imports().items() for b in used if rank(b) > rank(a) and a != "__main__"]
     assert not wrong
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = imports()
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
 
 
 def test_the_wheel_has_every_file_and_runs_outside_the_checkout(tmp_path):

@@ -27,17 +27,3 @@ def test_quantities(parse, text, expected):
 def test_a_duration_needs_a_number_and_its_unit(text):
     with pytest.raises(InputError, match="such as 6d"):
         _units.parse_duration(text)
-
-
-def test_formatting():
-    assert [_units.format_length(x) for x in (0.00012345, -0.0456, 12.3456)] == [
-        "0.123 mm",
-        "-45.6 mm",
-        "12.346 m",
-    ]
-    assert [_units.format_duration(x) for x in (0.1, 600, 86400, 8e8)] == [
-        "0.1 s",
-        "10 min",
-        "24 h",
-        "25.4 yr",
-    ]

@@ -1,4 +1,4 @@
-"""Quantities with units, as people type and read them. Inside, all is metres, seconds and radians."""
+"""Quantities with units, as people type them. Inside, all is metres, seconds and radians."""
 
 import math
 import re
@@ -91,18 +91,3 @@ def parse_speed(text: str) -> float:
         f"{a}/{b}": metres / seconds for a, metres in LENGTHS.items() for b, seconds in DURATIONS.items()
     }
     return _parse(text, speeds, "a speed", "2mm/d", "a length over a duration")
-
-
-def _three_digits(value: float) -> str:
-    return f"{value:.0f}" if abs(value) >= 999.5 else f"{value:.3g}"
-
-
-def format_length(metres: float) -> str:
-    """A length for people: three digits in millimetres, and whole millimetres from a metre up."""
-    return f"{metres:.3f} m" if abs(metres) >= 0.9995 else f"{_three_digits(metres * 1e3)} mm"
-
-
-def format_duration(seconds: float) -> str:
-    """A duration for people, in the largest unit of which it holds two."""
-    unit = next((unit for unit in ("yr", "d", "h", "min") if abs(seconds) >= 2 * DURATIONS[unit]), "s")
-    return f"{_three_digits(seconds / DURATIONS[unit])} {unit}"

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import dataclass
 from typing import Annotated
 
 import pytest
@@ -10,8 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from typer.testing import CliRunner
 
 import geokalman as gk
+from geokalman._options import Kind, Settings, option
 from geokalman.cli.main import app
-from geokalman.cli.shared import ALARM, command, length_option
+from geokalman.cli.shared import ALARM, Keywords, command
 from tests.formats import samples
 
 
@@ -101,8 +103,15 @@ def test_wrong_settings(folder, text, message):
 
 
 def test_settings_serve_any_command(folder):
-    def watch(limit: Annotated[float, length_option()], quiet: bool = False, point: list[str] | None = None):
-        typer.echo(f"{limit} {quiet} {point}")
+    @dataclass(frozen=True, kw_only=True)
+    class WatchSettings(Settings):
+        limit: float = option(None, Kind.LENGTH, "The limit.")
+        quiet: bool = option(False, Kind.FLAG, "Say less.")
+        point: tuple = option((), Kind.NAMES, "The points.")
+
+    def watch(options: Annotated[Keywords, WatchSettings]):
+        settings = WatchSettings.of(options)
+        typer.echo(f"{settings.limit} {settings.quiet} {list(settings.point)}")
         raise typer.Exit(ALARM)
 
     program = typer.Typer()

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from geokalman._typing import Booleans, Floats
-from geokalman._units import format_duration, format_length
 from geokalman.analysis.averaging import spread_about
 from geokalman.analysis.blunders import first_look
 from geokalman.analysis.influences import Bounds
@@ -15,11 +15,12 @@ from geokalman.analysis.motion import Candidate, best_of, compare_motions, evalu
 from geokalman.analysis.periodicity import dominant_cycle
 from geokalman.analysis.steps import ChannelSeries, Findings, search, smooth_from_zero
 from geokalman.analysis.transients import find_transients
+from geokalman.analysis.verdict import Finding
+from geokalman.errors import InputError
 from geokalman.estimation.data import Data
 from geokalman.estimation.diagnostics import InnovationTests, check_innovations
 from geokalman.models.sums import Sum, Terms
 from geokalman.models.system import Sampling
-from geokalman.workflows.explanation import Explanation
 
 FEWEST_EPOCHS = 15
 _ROUNDS = 4
@@ -44,6 +45,48 @@ class AxisBounds:
     undecided: bool  # the noise cannot explain the movement, but noise and influences together can
 
 
+class Cycle(NamedTuple):
+    amplitude: float
+    amplitude_std: float
+    peak_day: float  # of the calendar year
+
+
+class FittedRelaxation(NamedTuple):
+    kind: str
+    time: np.datetime64
+    time_constant: float
+    size: float
+    std: float
+    listed: bool
+
+
+@dataclass(frozen=True)
+class DailyTrajectory:
+    """What the model of a daily series has beside its velocity and steps."""
+
+    cycles: Mapping[str, Cycle]
+    listed_steps: tuple[int, ...]
+    relaxations: tuple[FittedRelaxation, ...]
+    flicker: float | None  # in m/yr^0.25, as Hector gives it; None where the noise was given
+    white: float | None
+
+
+class Response(NamedTuple):
+    """To one force. The time constant is NaN for a response without delay."""
+
+    unit: str
+    coefficient: float
+    coefficient_std: float
+    time_constant: float
+    time_constant_std: float
+
+
+@dataclass(frozen=True)
+class Responses:
+    by_force: Mapping[str, Response]
+    total: Floats  # at every epoch
+
+
 @dataclass(frozen=True)
 class Axis:
     """The result for one axis. Arrays have one entry per epoch."""
@@ -64,7 +107,7 @@ class Axis:
     converged: bool
     evidence: Mapping[str, float]  # each motion model's criterion, less the best one's
     p_value: float  # of so much movement on a fixed point with this noise
-    moved: bool
+    significant: bool  # noise cannot explain the movement
     steps: Mapping[int, tuple[float, float]] = field(default_factory=dict)  # size and std, by epoch
     spells: tuple[tuple[int, int], ...] = ()  # of shaking or fast movement: the first and the last epoch
     smallest_step: float = math.inf
@@ -74,26 +117,39 @@ class Axis:
         0.0  # the range of the movement under the best supported model, whichever was chosen
     )
     bounds: AxisBounds | None = None
-    explanation: Explanation = field(default_factory=Explanation)
+    daily: DailyTrajectory | None = None
+    responses: Responses | None = None  # with them, the verdict is on what the forces leave unexplained
+    findings: tuple[Finding, ...] = ()
 
     @property
-    def undecided(self) -> bool:
-        return self.bounds is not None and self.bounds.undecided
+    def peak(self) -> int:
+        """The epoch that is furthest from the start."""
+        return int(np.argmax(np.abs(self.change)))
 
 
 Analysis = Callable[[str, Floats, Sampling, AxisSettings], Axis]
 
 
-def unusable(y: Floats) -> str | None:
+def unusable(y: Floats) -> Finding | None:
     """Why nothing can be said of these observations, if so."""
     observed = y[~np.isnan(y)]
     if not len(observed):
-        return "is all missing"
+        return Finding("all_missing")
     if len(observed) < FEWEST_EPOCHS:
-        return f"is too short: it has {len(observed)} epoch(s), and {FEWEST_EPOCHS} are needed"
+        return Finding("too_short", epochs=len(observed), needed=FEWEST_EPOCHS)
     if np.count_nonzero(observed != np.median(observed)) < 3:
-        return "is constant, so it shows no noise to judge a movement by"
+        return Finding("constant")
     return None
+
+
+def refusal(name: str, job: str, axis: str, reason: Finding, hint: str = "") -> InputError:
+    """The error for a series that has no usable axis."""
+    why = {
+        "all_missing": "is all missing",
+        "too_short": "is too short: it has {epochs} epoch(s), and {needed} are needed",
+        "constant": "is constant, so it shows no noise to judge a movement by",
+    }[reason.code].format_map(reason.values)
+    return InputError(f"{name}: no {job} is possible, since the {axis} series {why}.{hint}")
 
 
 def noise_std(model: Terms) -> float:
@@ -146,11 +202,7 @@ def analyse_axis(name: str, y: Floats, sampling: Sampling, settings: AxisSetting
     # With the noise that is left beside the cycle, only movement can explain the cycle itself.
     calm = _analyse(name, y - cycle.values, replace(start, y=start.y - cycle.values), settings)
     axis = _analyse(name, y, start, replace(settings, noise=Sum(calm.model.terms[1:])))
-    warning = (
-        f"a cycle of {format_duration(cycle.period)} and ±{format_length(cycle.amplitude)} dominates the record, "
-        "and counts as movement. Multipath and refraction can repeat so too."
-    )
-    return replace(axis, explanation=Explanation(warnings=(warning,)))
+    return replace(axis, findings=(Finding("cycle", period_s=cycle.period, amplitude_m=cycle.amplitude),))
 
 
 def _analyse(name: str, y: Floats, start: ChannelSeries, settings: AxisSettings) -> Axis:
@@ -238,7 +290,7 @@ def _conclude(
         converged=chosen.fit.converged,
         evidence={motion: candidate.criterion - best.criterion for motion, candidate in candidates.items()},
         p_value=min(1.0, *p_values),
-        moved=bool(findings.sizes or spells or chosen.criterion < still.criterion),
+        significant=bool(findings.sizes or spells or chosen.criterion < still.criterion),
         steps=findings.sizes,
         spells=tuple((int(spell[0]), int(spell[-1])) for spell in spells),
         smallest_step=findings.smallest,

@@ -31,7 +31,7 @@ def with_influences(
     positions, states, judged = assessment.of_displacement(), assessment.of_state(), []
     for channel, axis in enumerate(axes):
         change, events = states.of(change_states[channel]), _events(axis)
-        if axis.explanation.finding:  # the change of a daily series is a sum of several states
+        if axis.daily:  # the change of a daily series is a sum of several states
             lasting = Share(Constant() + axis.model, LASTING)
             change = Assessment(budget, names, lasting, data, request).of_displacement().of(0)
         radii = assessment.of_changes(list(events)).radius[:, channel]
@@ -39,10 +39,10 @@ def with_influences(
             beyond_both_bands(*event, radius) for event, radius in zip(events.values(), radii, strict=True)
         )
         matters = max(change.radius.max(), radii.max(initial=0.0)) > _NEGLIGIBLE * axis.noise_std
-        undecided = bool(axis.moved and matters and not beyond)
+        undecided = bool(axis.significant and matters and not beyond)
         steps = {end: float(r) for (start, end), r in zip(events, radii, strict=True) if end == start + 1}
         bounds = AxisBounds(positions.of(channel), change, steps, undecided)
-        judged.append(replace(axis, moved=axis.moved and not undecided, bounds=bounds))
+        judged.append(replace(axis, bounds=bounds))
     return judged
 
 

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from geokalman._typing import Booleans, Floats, Times
-from geokalman._units import DAY, YEAR, format_duration, format_length
-from geokalman.analysis.axis import Axis, AxisSettings, unusable
+from geokalman._typing import Booleans, Floats
+from geokalman._units import DAY, YEAR
+from geokalman.analysis.axis import Axis, AxisSettings, Cycle, DailyTrajectory, FittedRelaxation, unusable
 from geokalman.analysis.daily_events import Events, blunders, find_events
 from geokalman.analysis.motion import penalty
+from geokalman.analysis.verdict import Finding
 from geokalman.errors import InputError
 from geokalman.estimation.data import Data
 from geokalman.estimation.diagnostics import check_innovations
@@ -31,7 +32,7 @@ from geokalman.models.sums import Terms
 from geokalman.models.system import Model, Sampling
 from geokalman.models.terms import Constant, Kinematic, RandomWalk, WhiteNoise
 from geokalman.stats.robust import resolution
-from geokalman.workflows.explanation import Explanation, significant_digits
+from geokalman.stats.sampling import usual_interval
 
 LONGEST_BLUNDER = 10 * DAY
 LASTING = ("kinematic", "random_walk", "step", "relaxation")
@@ -57,10 +58,6 @@ def is_daily(series: Series) -> bool:
 
 def smoothed(model: Model, data: Data) -> Estimate:
     return as_estimate(run_pass(model, data, Request(lag=WHOLE_SERIES, threads=1), Wanted()), data)
-
-
-def _day(time: np.datetime64) -> str:
-    return str(time.astype("datetime64[D]"))
 
 
 @dataclass(frozen=True)
@@ -239,7 +236,7 @@ def _conclude(name: str, record: _Record, motion: str, fitted: Fit, evidence: di
     p_value = min(1.0, len(sizes) * 2 * min(float(ndtr(-abs(size) / std)) for size, std in sizes))
     if motion != "velocity":
         p_value = min(p_value, float(ndtr(-math.sqrt(evidence["velocity"] + penalty(len(record.observed))))))
-    axis = Axis(
+    return Axis(
         name=name,
         observed=record.observed,
         rejected=record.rejected,
@@ -256,18 +253,17 @@ def _conclude(name: str, record: _Record, motion: str, fitted: Fit, evidence: di
         converged=fitted.converged,
         evidence=evidence,
         p_value=p_value,
-        moved=p_value < _MOVING,
+        significant=p_value < _MOVING,
         steps=steps,
         smallest_step=record.events.smallest,
         smallest_drift=float(-ndtri(_MOVING / 2)) * velocity[1] * float(record.seconds[-1]),
         velocity=velocity,
-    )
-    return replace(
-        axis, explanation=_explain(axis, record, solve(fitted.model, record.data), states("relaxation"))
+        daily=_trajectory(record, fitted.model, states("relaxation")),
+        findings=() if record.cycles else (Finding("no_seasons"),),
     )
 
 
-def _cycles(record: _Record, solution: Solution) -> dict[str, dict[str, float]]:
+def _cycles(record: _Record, solution: Solution) -> dict[str, Cycle]:
     """Each cycle's amplitude, and the first time in the calendar year at which it peaks."""
     (values, covariance), cycles = solution.coefficients(), {}
     first = record.series.time[record.used[0]]
@@ -276,90 +272,28 @@ def _cycles(record: _Record, solution: Solution) -> dict[str, dict[str, float]]:
         own = slice(2 + 2 * index, 4 + 2 * index)
         amplitude, phase = math.hypot(*values[own]), math.atan2(*values[own][::-1])
         along = np.array([math.cos(phase), math.sin(phase)])
-        cycles[name] = {
-            "amplitude_m": amplitude,
-            "amplitude_std_m": math.sqrt(along @ covariance[own, own] @ along),
-            "peak_day_of_year": 1 + (into_year + phase / (2 * math.pi) * period) % period / DAY,
-        }
+        std = math.sqrt(along @ covariance[own, own] @ along)
+        cycles[name] = Cycle(amplitude, std, 1 + (into_year + phase / (2 * math.pi) * period) % period / DAY)
     return cycles
 
 
-def _explain(
-    axis: Axis, record: _Record, solution: Solution, sizes: Sequence[tuple[float, float]]
-) -> Explanation:
-    assert axis.velocity is not None
-    time: Times = record.series.time
-    listed, cycles, parameters = record.listed_steps(), _cycles(record, solution), axis.model._parameters()
-
-    def length(value: float, std: float) -> str:
-        return significant_digits(1e3 * value, 1e3 * std, "mm")
-
-    speed = significant_digits(1e3 * YEAR * axis.velocity[0], 1e3 * YEAR * axis.velocity[1], "mm/yr")
-    rows = [("Velocity at the end" if axis.motion == "kinematic" else "Velocity", speed)]
-    parts = [
-        {
-            "velocity": "{}",
-            "random-walk": "{} on average, with irregular movement",
-            "kinematic": "{} at the end, and changing",
-        }[axis.motion].format(speed)
+def _trajectory(record: _Record, model: Terms, sizes: Sequence[tuple[float, float]]) -> DailyTrajectory:
+    relaxations = [
+        FittedRelaxation(
+            term.kind,
+            record.series.time[0] + np.timedelta64(round(term.start), "s"),
+            term.duration,
+            *size,
+            listed=term not in record.events.relaxations,
+        )
+        for term, size in zip(record.relaxations(), sizes, strict=True)
     ]
-    for name, cycle in cycles.items():
-        amplitude = length(cycle["amplitude_m"], cycle["amplitude_std_m"]).lstrip("+")
-        rows.append(
-            (f"{name.capitalize()} amplitude", f"{amplitude}, peak on day {cycle['peak_day_of_year']:.0f}")
-        )
-        parts += [f"annual amplitude {amplitude}"] * (name == "annual")
-    unlisted = [epoch for epoch in axis.steps if epoch not in listed]
-    named = sorted(sorted(unlisted, key=lambda epoch: -abs(axis.steps[epoch][0]))[:3])
-    parts += [f"a step of {length(*axis.steps[epoch])} on {_day(time[epoch])}" for epoch in named]
-    parts += [f"{len(unlisted) - 3} smaller step(s)"] * (len(unlisted) > 3)
-    parts += [f"{len(listed)} listed offset(s)"] * bool(listed)
-    relaxations = []
-    for term, (size, std) in zip(record.relaxations(), sizes, strict=True):
-        start, found = time[0] + np.timedelta64(round(term.start), "s"), term in record.events.relaxations
-        relaxations.append(
-            {
-                "kind": term.kind,
-                "time": start,
-                "time_constant_s": term.duration,
-                "size_m": size,
-                "std_m": std,
-                "listed": not found,
-            }
-        )
-        rows.append(
-            (
-                f"Relaxation at {_day(start)} ({term.kind}, {format_duration(term.duration)})",
-                length(size, std),
-            )
-        )
-        parts += [f"a relaxation after {_day(start)}"] * found
-    summary: dict[str, Any] = {
-        "velocity_mm_per_yr": 1e3 * YEAR * axis.velocity[0],
-        "velocity_std_mm_per_yr": 1e3 * YEAR * axis.velocity[1],
-        "cycles": cycles,
-        "listed_offsets": [time[epoch] for epoch in listed],
-        "relaxations": relaxations,
-    }
+    flicker = white = None
     if record.noise is None:
-        sigma, white = (float(parameters[f"{term}.sigma"] or 0) for term in ("flicker", "white_noise"))
+        sigma, white = (
+            float(model._parameters()[f"{term}.sigma"] or 0) for term in ("flicker", "white_noise")
+        )
         # Hector scales its flicker noise by the sampling interval, in years.
-        flicker = 1e3 * sigma * math.sqrt(math.pi) * (YEAR / np.median(np.diff(record.seconds))) ** 0.25
-        summary |= {"flicker_mm_per_yr_quarter": flicker, "white_mm": 1e3 * white}
-        rows += [("Flicker noise", f"{flicker:.3g} mm/yr^0.25"), ("White noise", format_length(white))]
-        parts.append(f"flicker noise {flicker:.3g} mm/yr^0.25, white noise {format_length(white)}")
-    noise = "the given" if record.noise else "flicker and white"
-    still = "" if axis.moved else "no significant movement: "
-    return Explanation(
-        finding=f"{axis.name.capitalize()}: {still}{'; '.join(parts)}.",
-        assumption=(
-            f"This is a daily series: the bands (95 %) allow for {noise} noise. "
-            "The change leaves out the seasons, and includes every step, even a change of equipment. "
-            "A step too small to be found biases the velocity."
-        ),
-        warnings=()
-        if cycles
-        else ("the record is shorter than a year, so the velocity includes the seasons.",),
-        rows=tuple(rows),
-        summary={"daily": summary},
-    )
+        flicker = sigma * math.sqrt(math.pi) * (YEAR / usual_interval(record.seconds)) ** 0.25
+    cycles = _cycles(record, solve(model, record.data))
+    return DailyTrajectory(cycles, tuple(record.listed_steps()), tuple(relaxations), flicker, white)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from geokalman._typing import Floats, Times
-from geokalman._units import DAY, format_duration
+from geokalman._units import DAY
+from geokalman.analysis.verdict import Finding
 from geokalman.errors import InputError
 
 MOST_STEPS = 2000
@@ -54,7 +55,7 @@ class EvenSeries:
     time: Times
     values: Floats  # (cells, channels): the median of each cell, or NaN
     step: float
-    notes: tuple[str, ...]
+    findings: tuple[Finding, ...]
 
 
 def _cells(seconds: Floats, step: float) -> tuple[Floats, Floats]:
@@ -91,8 +92,8 @@ def on_grid(time: Times, values: Floats, ahead: float, step: float | None) -> Ev
     index = (cells[kept] - start).astype(np.int64)
     if not chosen and len(np.unique(index)) < 0.1 * (index[-1] - index[0]):
         raise InputError(
-            f"At a step of {format_duration(step)}, most epochs would be missing: the record's usual step is "
-            f"{format_duration(usual_step(seconds))}. Give a longer --step."
+            f"At a step of {step:g} s, most epochs would be missing: the record's usual step is "
+            f"{usual_step(seconds):g} s. Give a longer --step."
         )
     medians = np.full((count, values.shape[1]), np.nan)
     for channel, column in enumerate(values[kept].T):
@@ -100,15 +101,13 @@ def on_grid(time: Times, values: Floats, ahead: float, step: float | None) -> Ev
         ordered = present[np.lexsort((present, own))]
         filled, first, sizes = np.unique(own, return_index=True, return_counts=True)
         medians[filled, channel] = (ordered[first + (sizes - 1) // 2] + ordered[first + sizes // 2]) / 2
-    notes = []
+    findings = []
     if np.mean(np.abs(off) < _ON_TIME) < 0.9 or np.mean(np.diff(cells) == 0) > 0.1:
-        uneven = np.mean(np.abs(_cells(seconds, usual_step(seconds))[1]) < _ON_TIME) < 0.9
-        notes.append(
-            f"{'The epochs are uneven, and ARIMA needs even ones. ' * bool(uneven)}The forecast is of the medians "
-            f"over {format_duration(step)}. --step sets that length, and --method terms takes the epochs as they are."
-        )
+        if np.mean(np.abs(_cells(seconds, usual_step(seconds))[1]) < _ON_TIME) < 0.9:
+            findings.append(Finding("uneven_epochs"))
+        findings.append(Finding("medians", step_s=step))
     if start > 0:
-        notes.append(f"Only the last {format_duration(count * step)} of the record are used.")
+        findings.append(Finding("end_used", duration_s=count * step))
     last = after(time[-1], -off[-1] * step)
     if (
         np.abs(off).max() * step > 1e-6
@@ -116,4 +115,4 @@ def on_grid(time: Times, values: Floats, ahead: float, step: float | None) -> Ev
         unit: Any = "s" if step >= 60 else "ms" if step >= 0.1 else "us"
         last = (last + np.timedelta64(1, unit).astype("timedelta64[ns]") // 2).astype(f"datetime64[{unit}]")
     middles = after(last, np.arange(1 - count, 1) * step)
-    return EvenSeries(middles[index[0] :], medians[index[0] :], step, tuple(notes))
+    return EvenSeries(middles[index[0] :], medians[index[0] :], step, tuple(findings))

@@ -1,4 +1,4 @@
-"""From an influences file to radii, and to their columns, summary and section of the report."""
+"""From an influences file to the radii of an estimate."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,22 +7,22 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from geokalman._checks import nearest
 from geokalman._typing import Floats
-from geokalman._units import Z95, format_duration, format_length
+from geokalman._units import Z95
+from geokalman.analysis.verdict import Finding
 from geokalman.errors import InputError
 from geokalman.estimation.data import Data
 from geokalman.estimation.execution.engine import Request
 from geokalman.estimation.passes import Passed, Wanted, run_pass
-from geokalman.formats.options import nearest
 from geokalman.formats.stored.influences import Budget, Factor
 from geokalman.imprecision.budgets import tacheometer_jacobians, to_coordinates
 from geokalman.imprecision.influence import Influence
 from geokalman.imprecision.problem import Problem
-from geokalman.imprecision.propagation import DEFAULT_WINDOW, describe_excess
+from geokalman.imprecision.propagation import DEFAULT_WINDOW
 from geokalman.imprecision.radii import Radii, Shares, difference_radii, displacement_radii, state_radii
 from geokalman.imprecision.windows import TIGHT
 from geokalman.models.system import Model
-from geokalman.report.document import Section, Table
 
 POLAR = ("direction", "zenith", "distance")
 
@@ -56,15 +56,9 @@ class Bounds:
     def at(self, index: Any) -> dict[str, float]:
         return {name: float(share[index]) for name, share in self.shares.items()}
 
-    def columns(self, names: Sequence[str]) -> dict[str, Floats]:
-        return {f"{name}_radius_m": self.radius[:, i] for i, name in enumerate(names)}
-
     @property
-    def warnings(self) -> list[str]:
-        loose = (
-            f"the radii of the imprecision are safe, but may be too large by {describe_excess(self.excess)}."
-        )
-        return [loose] if self.excess > TIGHT else []
+    def findings(self) -> list[Finding]:
+        return [Finding("loose_radii", excess=self.excess)] if self.excess > TIGHT else []
 
 
 def beyond_both_bands(value: Any, std: Any, radius: Any) -> Any:
@@ -193,55 +187,3 @@ class Assessment:
     def of_changes(self, pairs: Sequence[tuple[int, int]]) -> Bounds:
         """Of the displacement from the first epoch of each pair to the second: (pairs, channels)."""
         return self._bounds(difference_radii(self._problem, pairs), 0.0)
-
-
-def describe(factor: Factor) -> str:
-    if factor.period is not None:
-        what = f"a cycle of {format_duration(factor.period)} with any phase"
-    elif factor.kind == "speed":
-        what = "a steady drift"
-    else:
-        what = "one value throughout" if factor.persistent else "any value in each epoch"
-    return what + (f", on {' and '.join(factor.on)}" if factor.on else "")
-
-
-def budget_summary(budget: Budget, **entries: Any) -> dict[str, Any]:
-    """The `imprecision` entry of summary.json."""
-    influences = [
-        {
-            "name": f.name,
-            "radius": f.written,
-            "on": f.on or None,
-            "persistent": f.persistent,
-            "period_s": f.period,
-        }
-        for f in budget.factors
-    ]
-    return {"file": budget.path, "influences": influences, **entries}
-
-
-def format_radius(metres: float) -> str:
-    """What rounding leaves of a factor that cancels is shown as zero."""
-    return format_length(round(metres, 7))
-
-
-def budget_section(budget: Budget, shares: Mapping[str, Mapping[str, float]], *remarks: str) -> Section:
-    """The budget, and a row of the factors' shares for each label in `shares`."""
-    names = [factor.name for factor in budget.factors]
-    rows = [
-        [label, *map(format_radius, (sum(row.values()), *(row[name] for name in names)))]
-        for label, row in shares.items()
-    ]
-    return Section(
-        "Imprecision",
-        [
-            f"The systematic errors in {budget.path} are known only by their bounds. A radius is the most that "
-            "they can do to an estimate, and a movement counts only beyond the 95 % band and the radius together.",
-            Table(
-                ("Influence", "Bound", "Acts as"),
-                [[f.name, f"± {f.written}", describe(f)] for f in budget.factors],
-            ),
-            *remarks,
-            Table(("Radius of", "Total", *names), rows),
-        ],
-    )

@@ -31,6 +31,14 @@ MOTIONS: Mapping[str, tuple[Callable[[], Terms], int]] = {
 }
 """The term of each motion model, and how many parameters it adds."""
 
+MOTION_NAMES = {
+    "still": "still",
+    "velocity": "steady velocity",
+    "random-walk": "random walk",
+    "kinematic": "changing velocity",
+}
+"""As they stand in the names of filter variants and in reports."""
+
 SLOWEST_NOISE = 0.2
 """The longest correlation time, as a share of the record. What is slower counts as movement."""
 

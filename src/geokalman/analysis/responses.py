@@ -3,17 +3,16 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from os import PathLike
 from typing import Any
 
 import numpy as np
 
 from geokalman._typing import Booleans, Floats, Integers, Times
-from geokalman._units import Z95, format_duration, format_length
-from geokalman.analysis.axis import Analysis, Axis, AxisSettings, screened
+from geokalman.analysis.axis import Analysis, Axis, AxisSettings, Response, Responses, screened
 from geokalman.analysis.daily import LASTING, smoothed
 from geokalman.analysis.motion import correlation_limits, evaluate, noise_terms, penalty
 from geokalman.analysis.steps import ChannelSeries
+from geokalman.analysis.verdict import Finding
 from geokalman.errors import InputError
 from geokalman.estimation.coefficients import ConfoundedForces
 from geokalman.estimation.data import Data, sample
@@ -21,26 +20,18 @@ from geokalman.estimation.diagnostics import check_innovations
 from geokalman.estimation.fits import Fit, Search
 from geokalman.estimation.maximum_likelihood import fit_data
 from geokalman.estimation.regression import solve
-from geokalman.formats.tables.forces import Forces, read_forces
+from geokalman.formats.tables.forces import Forces
 from geokalman.models.causes import Static
 from geokalman.models.sampled import FinelyDynamic, Share
 from geokalman.models.sums import Sum, Terms
 from geokalman.models.system import Sampling
 from geokalman.models.terms import Constant, Kinematic, RandomWalk, WhiteNoise
 from geokalman.stats.sampling import usual_interval
-from geokalman.workflows.explanation import Explanation, significant_digits
-from geokalman.workflows.result import iso_time
 
 _ROUNDS = 4
 _LONG_GAP = 5  # usual steps of the force
 _ALIKE = 0.98  # the correlation of two estimates from which they hardly can be told apart
 _RESPONSES = ("static", "dynamic")
-_SHARED_OPTIONS = ("timezone", "date_order", "date")
-
-
-def load_forces(path: str | PathLike[str], reading: Mapping[str, Any]) -> Forces:
-    """Times that state no zone or order are read as those of the series are."""
-    return read_forces(path, **{name: reading[name] for name in _SHARED_OPTIONS if name in reading})
 
 
 @dataclass(frozen=True)
@@ -50,7 +41,7 @@ class SampledForces:
     forces: Forces
     fine: Sampling
     epochs: Integers  # of the record, among the fine ones
-    warnings: tuple[str, ...]
+    findings: tuple[Finding, ...]
 
     @classmethod
     def on(cls, time: Times, forces: Forces) -> "SampledForces":
@@ -58,7 +49,7 @@ class SampledForces:
         own, seconds, known = (
             (times - time[0]) / np.timedelta64(1, "s") for times in (time, merged, forces.time)
         )
-        columns, warnings = [], []
+        columns, findings = [], []
         for name, values in zip(forces.names, forces.values.T, strict=True):
             given = np.isfinite(values)
             at = known[given]
@@ -67,24 +58,24 @@ class SampledForces:
             step = usual_interval(at)
             slack = min(step, 0.05 * own[-1])
             if at[0] > slack or at[-1] < own[-1] - slack:
-                first, last = (iso_time(moment) for moment in forces.time[given][[0, -1]])
+                first, last, start, end = np.datetime_as_string(
+                    np.append(forces.time[given][[0, -1]], time[[0, -1]]), "s", "UTC"
+                )
                 raise InputError(
                     f"The force {name} runs from {first} to {last}, and does not cover the record, from "
-                    f"{iso_time(time[0])} to {iso_time(time[-1])}. Extend the forces, check their time zone, or "
+                    f"{start} to {end}. Extend the forces, check their time zone, or "
                     "shorten the record (--skip leaves out its start)."
                 )
             inside = np.searchsorted(own, at[1:]) - np.searchsorted(own, at[:-1], "right")
             gaps = np.diff(at) * (inside > 0)
             if gaps.max() > _LONG_GAP * step:
-                warnings.append(
-                    f"The force {name} has no value for {format_duration(gaps.max())} after "
-                    f"{iso_time(forces.time[given][gaps.argmax()])}, and is taken as linear there."
-                )
+                after = forces.time[given][gaps.argmax()]
+                findings.append(Finding("force_gap", force=name, duration_s=gaps.max(), time=after))
             columns.append(np.interp(seconds, at, values[given]))
         # Counted from the first epoch, a force leaves the point's level as it is.
         u = np.column_stack(columns)
         fine = sample(1, len(merged), 1, t=merged, u=u - u[0])
-        return cls(forces, fine, np.searchsorted(merged, time), tuple(warnings))
+        return cls(forces, fine, np.searchsorted(merged, time), tuple(findings))
 
     def data(self, data: Data, y: Floats) -> Data:
         """The observations y, sampled and screened as these data are."""
@@ -211,25 +202,17 @@ def analyse_responses(
         return _Settled(axis, fitted, data)
 
     free = settle(loose)
-    if free.axis.moved and not free.axis.spells and _is_plain(free.axis):
+    if free.axis.significant and not free.axis.spells and not free.axis.daily:
         still = settle(Constant() + (settings.noise or noise_terms(1)))
         rejected = free.axis.rejected | still.axis.rejected
         margin = free.criterion(rejected, noise_given) - still.criterion(rejected, noise_given)
         if margin > 0:
             axis = _conclude(sampled, still, y)
-            if axis.moved or margin > penalty(len(y)):
+            if axis.significant or margin > penalty(len(y)):
                 return axis
-            size = format_length(float(np.ptp(free.axis.change)))
-            doubt = f"other responses with an unexplained movement of {size} fit the record nearly as well."
-            return replace(
-                axis, explanation=replace(axis.explanation, warnings=(*axis.explanation.warnings, doubt))
-            )
+            doubt = Finding("other_responses", size_m=np.ptp(free.axis.change))
+            return replace(axis, findings=(*axis.findings, doubt))
     return _conclude(sampled, free, y)
-
-
-def _is_plain(axis: Axis) -> bool:
-    """Not of the daily model, in which the velocity and the steps are always part of the joint fit."""
-    return "daily" not in axis.explanation.summary
 
 
 def _agree(a: Axis, b: Axis) -> bool:
@@ -248,7 +231,6 @@ def _conclude(sampled: SampledForces, settled: _Settled, y: Floats) -> Axis:
     at = ends.state_names.index("kinematic.velocity")
     velocity = float(ends.state[-1, at]), float(ends.std[-1, at])
     widened = np.sqrt(np.abs(np.diff(change.displacement_std**2, prepend=0.0)))  # by a step, as a rule
-    described = _describe(sampled, axis, settled.fitted)
     return replace(
         axis,
         observed=y,
@@ -263,62 +245,40 @@ def _conclude(sampled: SampledForces, settled: _Settled, y: Floats) -> Axis:
         converged=settled.fitted.converged,
         velocity=velocity,
         steps={k: (size, max(std, float(widened[k]))) for k, (size, std) in axis.steps.items()}
-        if _is_plain(axis)
+        if not axis.daily
         else axis.steps,
         smallest_drift=axis.smallest_drift * max(1.0, velocity[1] / (axis.velocity or velocity)[1]),
-        explanation=replace(
-            described,
-            warnings=(*described.warnings, *_look_alikes(sampled, sampled.labels(model), drifting, data)),
-            columns={
-                "response_m": _response(model, data),
-                "unexplained_m": change.displacement,
-                "unexplained_std_m": change_std,
-            },
-        ),
+        responses=Responses(_by_force(sampled, settled.fitted), _response(model, data)),
+        findings=(*axis.findings, *_look_alikes(sampled, sampled.labels(model), drifting, data)),
     )
 
 
-def _describe(sampled: SampledForces, axis: Axis, fitted: Fit) -> Explanation:
-    forces, earlier, parts, rows, entries = sampled.forces, axis.explanation, [], [], {}
-    for force, unit, label in zip(forces.names, forces.units, sampled.labels(fitted.model), strict=True):
-        (size, delay), (std, delay_std) = (
-            (source[f"{label}.coefficient"], source.get(f"{label}.time_constant", math.nan))
-            for source in (fitted.parameters, fitted.parameter_std)
+def _by_force(sampled: SampledForces, fitted: Fit) -> dict[str, Response]:
+    forces, values, std = sampled.forces, fitted.parameters, fitted.parameter_std
+    return {
+        force: Response(
+            unit,
+            values[f"{label}.coefficient"],
+            std[f"{label}.coefficient"],
+            values.get(f"{label}.time_constant", math.nan),
+            std.get(f"{label}.time_constant", math.nan),
         )
-        text = significant_digits(1e3 * size, 1e3 * std, f"mm per {unit or 'unit'}")
-        rows.append((f"Response to {force}", text))
-        if not math.isnan(delay):
-            spread = f"± {format_duration(Z95 * delay_std)}" if delay_std < delay else "(poorly determined)"
-            rows.append((f"Time constant of {force}", f"{format_duration(delay)} {spread}"))
-            text += f", with a time constant of {rows[-1][1]}"
-        parts.append(f"{force} by {text}" if abs(size) > Z95 * std else f"{force} not significantly ({text})")
-        entries[force] = {
-            "unit": unit,
-            "coefficient_m_per_unit": size,
-            "coefficient_std_m_per_unit": std,
-            "time_constant_s": delay,
-            "time_constant_std_s": delay_std,
-        }
-    return replace(
-        earlier,
-        responses=(f"{axis.name.capitalize()} responds to {'; to '.join(parts)}.",),
-        assumption=earlier.assumption
-        and f"{earlier.assumption} The figures of the daily model take the responses as known.",
-        rows=(*rows, *earlier.rows),
-        summary={**earlier.summary, "forces": entries},
-    )
+        for force, unit, label in zip(forces.names, forces.units, sampled.labels(fitted.model), strict=True)
+    }
 
 
-def _look_alikes(sampled: SampledForces, labels: list[str], drifting: Terms, data: Data) -> list[str]:
+def _look_alikes(sampled: SampledForces, labels: list[str], drifting: Terms, data: Data) -> list[Finding]:
     """Forces whose estimates are nearly interchangeable with each other, or with a steady drift."""
     system = drifting._system(data.sampling)
     states = [name for name, diffuse in zip(system.state_names, system.diffuse, strict=True) if diffuse]
     chosen = [*(states.index(f"{label}.coefficient") for label in labels), states.index("kinematic.velocity")]
-    names = [*(f"the force {name}" for name in sampled.forces.names), "a steady drift"]
+    names = sampled.forces.names
     covariance = solve(drifting, data).coefficients()[1][np.ix_(chosen, chosen)]
     std = np.sqrt(np.diagonal(covariance))
     alike = (np.abs(covariance) > _ALIKE * np.outer(std, std)) | np.outer(np.isnan(std), np.isnan(std))
     return [
-        f"{names[i]} and {names[j]} can hardly be told apart in this record: only their sum is well known."
+        Finding("forces_alike", force=names[i], other=names[j])
+        if j < len(names)
+        else Finding("force_like_drift", force=names[i])
         for i, j in np.argwhere(np.triu(alike, 1))
     ]

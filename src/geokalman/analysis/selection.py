@@ -1,81 +1,22 @@
-"""What the workflows on coordinate series do first: read, choose epochs by quality, and weigh them."""
+"""Which epochs of a series are used, and their weights."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from os import PathLike
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from geokalman._typing import Floats
-from geokalman._units import format_duration
+from geokalman.analysis.verdict import Finding
 from geokalman.errors import InputError
 from geokalman.estimation.data import sample
-from geokalman.formats.options import nearest
-from geokalman.formats.reader import listing, read_points
 from geokalman.formats.series import Quality, Series
-from geokalman.formats.source import path_list
-from geokalman.formats.stored.noise_model import read_noise_model
-from geokalman.models.sums import Terms
 from geokalman.models.system import Sampling
+from geokalman.stats.sampling import elapsed
 
-Source: TypeAlias = Series | str | PathLike[str] | Sequence[str | PathLike[str]]
-NoiseSource: TypeAlias = str | PathLike[str] | Terms | Mapping[str, Terms] | None
-
-QUALITIES = (
-    "best",
-    "all",
-    *(quality.label.replace(" ", "-") for quality in Quality if quality != Quality.UNKNOWN),
-)
-WEIGHTS = ("sigmas", "covariance", "equal")
-
-_ENOUGH = 0.1  # the share of epochs that the best quality must have to be used alone
+ENOUGH_EPOCHS = 0.1  # the share of epochs that the best quality must have to be used alone
 _SMALLEST_SIGMA = 0.1  # of the median: files round small sigmas to zero
 _CONVERGING = 2.0
-
-
-def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"The {name} cannot be {value!r}. {nearest(str(value), choices)}")
-    return value
-
-
-def load_points(source: Source, reading: Mapping[str, Any]) -> tuple[list[Series], list[str]]:
-    """The points of a source, and the names of its files."""
-    if not isinstance(source, Series):
-        return list(read_points(source, **reading).values()), [str(path) for path in path_list(source)]
-    if reading:
-        raise InputError(f"{next(iter(reading))!r} is not an option for a series that has already been read.")
-    return [source], []
-
-
-def load_point(source: Source, reading: Mapping[str, Any]) -> tuple[Series, list[str]]:
-    points, files = load_points(source, reading)
-    if len(points) > 1:
-        names = listing(point.name for point in points)
-        raise InputError(f"{files[0]} holds {len(points)} points. Choose one with --target: {names}.")
-    return points[0], files
-
-
-def noise_by_axis(noise: NoiseSource, axes: Sequence[str]) -> dict[str, Terms | None]:
-    if noise is None:
-        return dict.fromkeys(axes)
-    models = (
-        dict.fromkeys(axes, noise)
-        if isinstance(noise, Terms)
-        else noise
-        if isinstance(noise, Mapping)
-        else read_noise_model(noise)
-    )
-    for axis in axes:
-        if axis not in models:
-            raise InputError(f"The noise model has no axis {axis!r}: it has {', '.join(models)}.")
-        model = models[axis]
-        if not isinstance(model, Terms) or not all(term._is_noise for term in model.terms):
-            raise InputError(
-                "A noise model is a sum of noise terms only, such as GaussMarkov(...) + WhiteNoise(...)."
-            )
-    return {axis: models[axis] for axis in axes}
 
 
 @dataclass(frozen=True)
@@ -86,8 +27,7 @@ class Selection:
     epochs_read: int
     left_out: Mapping[str, int]  # by solution quality, or "skipped"
     relative_std: Floats | None  # (epochs, channels), with the median 1
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
+    findings: tuple[Finding, ...]
 
     def sampling(self, channel: int) -> Sampling:
         sampling = sample(1, len(self.series), 1, t=self.series.time)
@@ -101,20 +41,16 @@ def worst_quality(codes: Any, quality: str) -> int:
         return int(max(Quality))
     if quality != "best":
         return int(Quality[quality.upper().replace("-", "_")])
-    return int(np.argmax(np.cumsum(np.bincount(codes)) >= _ENOUGH * len(codes)))
+    return int(np.argmax(np.cumsum(np.bincount(codes)) >= ENOUGH_EPOCHS * len(codes)))
 
 
 def select(series: Series, quality: str = "best", weights: str = "sigmas", skip: float = 0.0) -> Selection:
-    check_choice("quality", quality, QUALITIES)
-    check_choice("weights", weights, WEIGHTS)
     if not len(series):
         raise InputError(f"{series.name} has no epochs.")
-    seconds = (series.time - series.time[0]) / np.timedelta64(1, "s")
+    seconds = elapsed(series.time)
     if not 0 <= skip <= seconds[-1]:
-        raise InputError(
-            f"Cannot skip {format_duration(skip)} of {series.name}, which lasts {format_duration(seconds[-1])}."
-        )
-    kept, notes, warnings = seconds >= skip, [], []
+        raise InputError(f"Cannot skip {skip:g} s of {series.name}, which lasts {seconds[-1]:g} s.")
+    kept, findings = seconds >= skip, []
     left_out = {"skipped": int((~kept).sum())} if skip else {}
     if series.quality is not None:
         worse = kept & (series.quality > worst_quality(series.quality[kept], quality))
@@ -125,25 +61,18 @@ def select(series: Series, quality: str = "best", weights: str = "sigmas", skip:
         left_out, kept = left_out | counts, kept & ~worse
         if not kept.any():
             raise InputError(f"{series.name} has no epoch of the quality {quality} or better, only {listed}.")
-        used = " and ".join(Quality(code).label for code in np.unique(series.quality[kept]))
+        used = [Quality(code).label for code in np.unique(series.quality[kept])]
         if counts:
-            notes.append(
-                f"Kept the {used} solutions, which drops {worse.sum():,} epochs ({listed}). --quality all keeps them."
-            )
+            findings.append(Finding("quality_kept", qualities=used, epochs=worse.sum(), counts=counts))
         if (uncovered := seconds[-1] - seconds[kept][-1]) > 0.05 * seconds[-1]:
-            warnings.append(
-                f"The last {format_duration(uncovered)} have no {used} solution, and the verdict does not cover them."
-            )
+            findings.append(Finding("end_not_covered", duration_s=uncovered, qualities=used))
     chosen = series.select(kept)
     relative_std = None if weights == "equal" else _relative_std(chosen)
     if relative_std is not None and len(chosen) >= 100:
         first, rest = np.split(relative_std, [len(chosen) // 20])
         if (np.median(first, axis=0) > _CONVERGING * np.median(rest, axis=0)).any():
-            warnings.append(
-                "The file's sigmas fall steeply at the start: the solution is still converging, which looks "
-                "like movement. Leave that time out with --skip."
-            )
-    return Selection(chosen, len(series), left_out, relative_std, tuple(notes), tuple(warnings))
+            findings.append(Finding("converging"))
+    return Selection(chosen, len(series), left_out, relative_std, tuple(findings))
 
 
 def _relative_std(series: Series) -> Floats | None:

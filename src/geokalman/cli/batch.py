@@ -9,12 +9,13 @@ from typing import Annotated
 import typer
 
 from geokalman.cli.output import DEFAULT_FOLDER, OutputFolder, Parquet
-from geokalman.cli.run import Forces, Influences, KeptQuality, LongestBlunder, Motion, Noise, Skip, Weights
-from geokalman.cli.shared import FAILED, ShotReading
+from geokalman.cli.shared import FAILED, Keywords, ShotReading
 from geokalman.errors import InputError
+from geokalman.workflows.batch.settings import BatchSettings
 
 
 def batch(
+    options: Annotated[Keywords, BatchSettings],
     reading: ShotReading,
     paths: Annotated[
         list[str] | None,
@@ -24,17 +25,6 @@ def batch(
     listed: Annotated[
         Path | None,
         typer.Option("--list", metavar="FILE", help="A file with one path a line; - is standard input."),
-    ] = None,
-    motion: Motion = "auto",
-    noise: Noise = None,
-    forces: Forces = None,
-    quality: KeptQuality = "best",
-    weights: Weights = "sigmas",
-    skip: Skip = None,
-    longest_blunder: LongestBlunder = None,
-    influences: Influences = None,
-    reference: Annotated[
-        list[str] | None, typer.Option(metavar="A,B,C", help="The stable targets, for files of shots.")
     ] = None,
     report: Annotated[
         bool, typer.Option("--report/--no-report", help="Write plot.png and report.html for each campaign.")
@@ -65,19 +55,11 @@ def batch(
     result = run_batch(
         [*(paths or ()), *(() if listed is None else _read_list(listed))],
         output,
-        motion=motion,
-        noise=noise,
-        forces=forces,
-        quality=quality,
-        weights=weights,
-        skip=skip or 0.0,
-        longest_blunder=longest_blunder,
-        influences=influences,
-        reference=",".join(reference or ()),
         report=report,
         parquet=parquet,
         workers=workers,
         scheduler=scheduler,
+        **options,
         **reading,
     )
     typer.echo(str(result))

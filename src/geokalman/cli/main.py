@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from geokalman._version import __version__
-from geokalman.cli import batch, compare, convert, demo, forecast, monitor, noise, run, survey, track
+from geokalman.cli import batch, convert, jobs, monitor
 from geokalman.cli.shared import command
 
 app = typer.Typer(
@@ -21,13 +21,13 @@ app = typer.Typer(
 )
 
 # One line a command, in the order of --help.
-command(app, demo.demo)
-command(app, run.run)
-command(app, noise.noise)
-command(app, compare.compare)
-command(app, survey.survey)
-command(app, track.track)
-command(app, forecast.forecast)
+command(app, jobs.demo)
+command(app, jobs.run)
+command(app, jobs.noise)
+command(app, jobs.compare)
+command(app, jobs.survey)
+command(app, jobs.track)
+command(app, jobs.forecast)
 command(app, batch.batch)
 command(app, monitor.monitor)
 command(app, convert.convert)

@@ -11,8 +11,8 @@ from typing import Annotated, Any
 import typer
 
 from geokalman.cli.output import DEFAULT_FOLDER, OutputFolder, Report
-from geokalman.cli.run import Influences, KeptQuality, Skip
-from geokalman.cli.shared import ALARM, ShotReading, duration_option, length_option, speed_option
+from geokalman.cli.shared import ALARM, Keywords, ShotReading
+from geokalman.monitor.settings import MonitorSettings
 
 
 @contextmanager
@@ -51,7 +51,9 @@ def _status_shown() -> Iterator[None]:
 
 
 def _print_alarm(record: dict[str, Any]) -> None:
-    message = "".join(letter if letter.isprintable() else "?" for letter in record["message"])
+    from geokalman.report.render.text import printable
+
+    message = printable(record["message"])
     typer.echo(f"{record['time']} {'ALARM' if record['event'] == 'raised' else 'cleared'}: {message}")
 
 
@@ -60,6 +62,7 @@ def monitor(
         Path,
         typer.Argument(metavar="FILE", help="A growing file of coordinates or shots; - is standard input."),
     ],
+    options: Annotated[Keywords, MonitorSettings],
     reading: ShotReading,
     output: OutputFolder = DEFAULT_FOLDER,
     state: Annotated[
@@ -69,44 +72,6 @@ def monitor(
         ),
     ] = None,
     follow: Annotated[bool, typer.Option("--follow", help="Wait for more, until SIGINT or SIGTERM.")] = False,
-    max_displacement: Annotated[
-        float | None, length_option(help="Raise an alarm beyond this distance from the zero: 20mm.")
-    ] = None,
-    max_velocity: Annotated[
-        float | None, speed_option(help="Raise an alarm beyond this speed: 5mm/d.")
-    ] = None,
-    max_silence: Annotated[
-        float | None, duration_option(help="Raise an alarm after so long without a usable epoch: 10min.")
-    ] = None,
-    learn: Annotated[
-        str | None,
-        typer.Option(
-            metavar="DURATION|EPOCHS",
-            help="The first stretch, which gives the zero and the noise: 1h, or a number of epochs or cycles. "
-            "Default: 30min, but 30 to 2000 epochs.",
-        ),
-    ] = None,
-    noise: Annotated[
-        Path | None,
-        typer.Option(metavar="MODEL.toml", help="A noise model from `geokalman noise`. Default: learned."),
-    ] = None,
-    quality: KeptQuality = "best",
-    skip: Skip = None,
-    longest_blunder: Annotated[
-        float | None,
-        duration_option(
-            help="An excursion that is over within this time raises no alarm. Default: 30s or 3 epochs."
-        ),
-    ] = None,
-    response: Annotated[
-        float | None,
-        duration_option(help="How soon the filter takes up a gradual movement. Default: 60s or 10 epochs."),
-    ] = None,
-    reference: Annotated[
-        list[str] | None,
-        typer.Option(metavar="A,B,C", help="For shots: the stable targets. Default: all that agree."),
-    ] = None,
-    influences: Influences = None,
     report: Report = True,
 ) -> None:
     """Watch a growing file, and raise alarms.
@@ -121,21 +86,11 @@ def monitor(
             file,
             output=output,
             state=state,
-            max_displacement=max_displacement,
-            max_velocity=max_velocity,
-            max_silence=max_silence,
-            learn=learn,
-            noise=noise,
-            quality=quality,
-            skip=skip or 0.0,
-            longest_blunder=longest_blunder,
-            response=response,
-            reference=",".join(reference or ()),
-            influences=influences,
             report=report,
             follow=follow,
             stop=stop,
             on_alarm=_print_alarm,
+            **options,
             **reading,
         )
     typer.echo(str(result))

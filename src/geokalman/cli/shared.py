@@ -1,15 +1,16 @@
 """What all commands share: reading options, settings files, units, and how errors end a run."""
 
-import functools
 import inspect
+import math
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias, get_origin
 
 import typer
 
 from geokalman import _units
+from geokalman._options import Kind, Option, Settings, flag
 from geokalman.errors import GeokalmanError, GeokalmanWarning, InputError
 from geokalman.formats.options import FORMATS, Options
 
@@ -29,47 +30,82 @@ _SHOT_OPTIONS = _SERIES_OPTIONS | {
     "year": ("YEAR", "The year of the first shot, for a GSI file that has none."),
 }
 
-# A command's parameter of one of these types becomes the reading options on the command line.
-# It receives those that were given, ready for `read(path, **reading)` or `read_shots(path, **reading)`.
-SeriesReading: TypeAlias = Annotated[dict[str, Any], "series"]
-ShotReading: TypeAlias = Annotated[dict[str, Any], "shots"]
+_TYPES = {Kind.TEXT: str, Kind.FILE: Path, Kind.NAMES: list[str], Kind.FLAG: bool, Kind.COUNT: int}
+_PARSERS = {
+    Kind.DURATION: _units.parse_duration,
+    Kind.LENGTH: _units.parse_length,
+    Kind.SPEED: _units.parse_speed,
+    Kind.ANGLE: _units.parse_angle,
+}
+
+# A command's parameter of the type `Annotated[Keywords, RunSettings]` becomes that job's options on the command
+# line, and one of the two reading types the reading options. It receives the values, ready for `**`.
+Keywords: TypeAlias = dict[str, Any]
+SeriesReading: TypeAlias = Annotated[Keywords, "series"]
+ShotReading: TypeAlias = Annotated[Keywords, "shots"]
 
 
-def _quantity(parse: Callable[[str], float], metavar: str) -> Callable[..., Any]:
+def _quantity(parse: Callable[[str], float]) -> Callable[[str | float], float]:
     def parser(text: str | float) -> float:
         try:
             return parse(text) if isinstance(text, str) else text
         except InputError as error:
             raise typer.BadParameter(str(error)) from error
 
-    return functools.partial(typer.Option, parser=parser, metavar=metavar)
+    return parser
 
 
-# Like `typer.Option`, for a float in seconds, metres or radians that is typed with its unit:
-# `ahead: Annotated[float | None, duration_option(help="...")] = None`.
-duration_option = _quantity(_units.parse_duration, "DURATION")
-length_option = _quantity(_units.parse_length, "LENGTH")
-speed_option = _quantity(_units.parse_speed, "SPEED")
-angle_option = _quantity(_units.parse_angle, "ANGLE")
+def _parameter(name: str, kind: Any, option: Any, default: object = None) -> inspect.Parameter:
+    annotation = Annotated[kind | None if default is None else kind, option]  # type: ignore[valid-type]
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+
+
+def _from_option(name: str, option: Option, default: object) -> inspect.Parameter:
+    """The command line's form of one field of a settings class."""
+    spelled = flag(name)
+    details: dict[str, Any] = {"help": option.help, "metavar": option.metavar}
+    kind: Any = Literal[option.choices] if option.choices else _TYPES.get(option.kind, float)
+    if option.kind in _PARSERS:
+        details |= {"parser": _quantity(_PARSERS[option.kind]), "metavar": option.kind.name}
+    if option.kind is Kind.COUNT:
+        details["min"] = 1 if option.least is None else option.least
+        details["max"] = None if math.isinf(option.most) else option.most
+    if option.kind is Kind.NUMBER:
+        details["min"] = option.least
+    if option.kind is Kind.FLAG and default is None:
+        spelled += f"/--no-{name}"
+    elif option.kind is not Kind.FLAG:
+        default = default or None
+    return _parameter(name, kind, typer.Option(spelled, **details), default)
+
+
+def _options_for(annotation: Any) -> list[inspect.Parameter] | None:
+    """The options that a `Keywords` parameter stands for; None for any other parameter."""
+    if get_origin(annotation) is not Annotated or annotation.__origin__ != Keywords:
+        return None
+    (source,) = annotation.__metadata__
+    if isinstance(source, type) and issubclass(source, Settings):
+        offered = {name: option for name, option in source.options().items() if option.help}
+        return [_from_option(name, option, getattr(source, name)) for name, option in offered.items()]
+    return [
+        _parameter(name, str, typer.Option(flag(name), metavar=metavar, help=text, callback=_check))
+        for name, (metavar, text) in (_SERIES_OPTIONS if source == "series" else _SHOT_OPTIONS).items()
+    ]
 
 
 def command(app: typer.Typer, function: Callable[..., None], name: str | None = None) -> None:
-    """Add a command, with `--settings`, its reading options, and errors that end in one message.
+    """Add a command, with `--settings`, its job's options, its reading options, and errors that end in one message.
 
     The function ends with an alarm by raising `typer.Exit(ALARM)`.
     """
-    parameters, reading, offered = [], None, {}
+    parameters, groups = [], {}
     for parameter in inspect.signature(function, eval_str=True).parameters.values():
-        if parameter.annotation in (SeriesReading, ShotReading):
-            reading = parameter.name
-            offered = _SERIES_OPTIONS if parameter.annotation == SeriesReading else _SHOT_OPTIONS
-        else:
+        options = _options_for(parameter.annotation)
+        if options is None:
             parameters.append(parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY))
-    for option, (metavar, text) in offered.items():
-        flag = "--" + option.replace("_", "-")
-        parameters.append(
-            _parameter(option, str, typer.Option(flag, metavar=metavar, help=text, callback=_check))
-        )
+        else:
+            parameters += options
+            groups[parameter.name] = [option.name for option in options]
     text = "A TOML file whose keys are this command's options. The command line wins."
     settings = typer.Option(
         "--settings", metavar="FILE.toml", help=text, is_eager=True, callback=_apply_settings
@@ -78,20 +114,19 @@ def command(app: typer.Typer, function: Callable[..., None], name: str | None = 
 
     def run(**arguments: Any) -> None:
         del arguments["settings"]
-        if reading is not None:
-            given = {option: arguments.pop(option) for option in offered}
-            arguments[reading] = {option: value for option, value in given.items() if value is not None}
+        for group, names in groups.items():
+            values = {name: arguments.pop(name) for name in names}
+            arguments[group] = {
+                name: ",".join(value) if isinstance(value, list) else value  # names may be given in parts
+                for name, value in values.items()
+                if value is not None
+            }
         _run_reporting(function, arguments)
 
     run.__doc__ = function.__doc__
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     app.command(name or function.__name__)(run)
-
-
-def _parameter(name: str, kind: type, option: Any) -> inspect.Parameter:
-    annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
-    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
 
 def _check(parameter: typer.CallbackParam, value: str | None) -> str | None:

@@ -5,6 +5,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from geokalman._checks import whole_number
 from geokalman.estimation.data import check_model, prepare, warn_of_unused_index
 from geokalman.estimation.estimate import Estimate
 from geokalman.estimation.execution.engine import Request
@@ -12,7 +13,6 @@ from geokalman.estimation.execution.part_passes import estimate_in_parts
 from geokalman.estimation.execution.parts import Given
 from geokalman.estimation.options import Adapt, Gate, as_rules, check_form
 from geokalman.estimation.passes import Wanted, as_estimate, run_pass
-from geokalman.models.checks import whole_number
 from geokalman.models.system import Model
 
 WHOLE_SERIES = 1 << 62

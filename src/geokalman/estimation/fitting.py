@@ -4,13 +4,13 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from geokalman._checks import whole_number
 from geokalman.errors import InputError
 from geokalman.estimation.data import check_model, prepare, warn_of_unused_index
 from geokalman.estimation.execution.part_fits import fit_in_parts
 from geokalman.estimation.execution.parts import Given
 from geokalman.estimation.fits import Fit, Search
 from geokalman.estimation.maximum_likelihood import fit_data
-from geokalman.models.checks import whole_number
 from geokalman.models.search import Fittable
 from geokalman.models.system import Model
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from geokalman._checks import whole_number
 from geokalman._typing import Floats
 from geokalman.errors import InputError
 from geokalman.estimation.data import check_model, prepare
@@ -13,7 +14,6 @@ from geokalman.estimation.estimate import Estimate
 from geokalman.estimation.execution.engine import Request
 from geokalman.estimation.options import check_form
 from geokalman.estimation.passes import Wanted, as_estimate, run_pass
-from geokalman.models.checks import whole_number
 from geokalman.models.system import Model, Sampling, System
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from geokalman._checks import whole_number
 from geokalman._typing import Floats
 from geokalman.errors import InputError
 from geokalman.estimation.arima.fitting import without_outliers
@@ -14,7 +15,7 @@ from geokalman.estimation.execution.engine import Request
 from geokalman.estimation.options import Gate, as_rules
 from geokalman.estimation.passes import Passed, Wanted, run_pass
 from geokalman.models.arima import Arima
-from geokalman.models.checks import as_finite, whole_number
+from geokalman.models.checks import as_finite
 from geokalman.models.system import Model, by_block
 
 _SERIES_AT_A_TIME = 16

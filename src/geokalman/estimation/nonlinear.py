@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from geokalman._checks import whole_number
 from geokalman._typing import Booleans, Floats
 from geokalman.errors import InputError, NumericalError
 from geokalman.estimation import filtering
 from geokalman.estimation.data import prepare
 from geokalman.estimation.estimate import Estimate
 from geokalman.kernels import linearising
-from geokalman.models.checks import as_floats, whole_number
+from geokalman.models.checks import as_floats
 from geokalman.models.statespace import StateSpace
 
 METHODS = ("extended", "unscented")

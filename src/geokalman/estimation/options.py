@@ -5,10 +5,10 @@ from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
 
+from geokalman._checks import whole_number
 from geokalman.errors import InputError
 from geokalman.kernels.forms import FORMS
 from geokalman.kernels.screening import Rules
-from geokalman.models.checks import whole_number
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from geokalman._checks import whole_number
 from geokalman._typing import Floats
 from geokalman.estimation.data import check_model, sample
 from geokalman.estimation.prior import covariance_root
 from geokalman.kernels.recursion import run_recursion
-from geokalman.models.checks import whole_number
 from geokalman.models.system import Model, by_block
 
 

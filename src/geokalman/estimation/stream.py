@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from geokalman._checks import whole_number
 from geokalman._sealed import read_sealed, write_sealed
 from geokalman._typing import Floats
 from geokalman.analysis.steps import FoundStep
@@ -25,7 +26,7 @@ from geokalman.kernels.epoch import FRESH_SUMS
 from geokalman.kernels.screening import FOLLOWED
 from geokalman.models.arima import Arima, check_even
 from geokalman.models.causes import Dynamic
-from geokalman.models.checks import as_floats, whole_number
+from geokalman.models.checks import as_floats
 from geokalman.models.cycles import Flicker
 from geokalman.models.statespace import StateSpace
 from geokalman.models.sums import Terms

@@ -13,6 +13,8 @@ UNREADABLE = "unreadable row"
 BAD_TIME = "unreadable time"
 NO_POSITION = "no position"
 
+UNDATED, NEW_YEAR = "undated", "new year"  # the codes of remarks on where the dates come from
+
 
 @dataclass
 class Log:
@@ -21,9 +23,12 @@ class Log:
     remarks: list[str] = field(default_factory=list)
     dropped: dict[str, int] = field(default_factory=dict)
     places: dict[str, str] = field(default_factory=dict)
+    codes: dict[str, str] = field(default_factory=dict)  # by remark, of those that a program acts on
 
-    def note(self, sentence: str) -> None:
+    def note(self, sentence: str, code: str | None = None) -> None:
         """Tell the user something, once."""
+        if code:
+            self.codes[sentence] = code
         if sentence not in self.remarks:
             self.remarks.append(sentence)
 
@@ -36,7 +41,7 @@ class Log:
     def add(self, other: "Log") -> None:
         """Take over another log's entries."""
         for sentence in other.remarks:
-            self.note(sentence)
+            self.note(sentence, other.codes.get(sentence))
         for reason, count in other.dropped.items():
             self.drop(reason, count, other.places[reason])
 

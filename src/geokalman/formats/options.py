@@ -1,23 +1,15 @@
 """The options that settle what a file leaves open."""
 
 import datetime
-import difflib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
+from geokalman._checks import nearest
 from geokalman._units import ANGLES, LENGTHS, unit_symbol
 from geokalman.errors import InputError
 
 FORMATS = ("rtklib", "nmea", "csrs", "pride", "ngl", "pbo", "mom", "gsi", "table")
-
-
-def nearest(word: str, choices: Iterable[str]) -> str:
-    """A sentence that suggests the choice nearest to a mistyped word, or lists the choices."""
-    choices = list(choices)
-    if close := difflib.get_close_matches(word, choices, n=1):
-        return f"Did you mean {close[0]!r}?"
-    return f"Choose from: {', '.join(choices)}."
 
 
 @dataclass(frozen=True)

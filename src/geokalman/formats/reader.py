@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from geokalman._checks import listing
 from geokalman.errors import InputError
 from geokalman.formats.gnss import csrs, mom, ngl, nmea, pbo, pride, rtklib
 from geokalman.formats.log import Log, NoRowsError
@@ -97,12 +98,6 @@ def detect(source: Source, options: Options) -> str:
         return "table"  # rows that merely look like RTKLIB's
     with np.errstate(invalid="ignore", over="ignore"):
         return next((name for name, module in _FORMATS.items() if module.recognise(source)), "table")
-
-
-def listing(names: Iterable[str], most: int = 60) -> str:
-    """Names for a message."""
-    names = list(names)
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def _parse(source: Source, options: Options) -> Records:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from geokalman._typing import Booleans, Floats, Times
 from geokalman.errors import InputError
-from geokalman.formats.log import Rows
+from geokalman.formats.log import UNDATED, Rows
 from geokalman.formats.options import Options
 
 NAT = np.datetime64("NaT", "ns")
@@ -92,7 +92,9 @@ def from_time_of_day(seconds: Floats, rows: Rows, options: Options) -> Times:
 def first_day(rows: Rows, options: Options) -> np.datetime64:
     """The midnight from which the times of a file with no dates count."""
     if options.date is None:
-        rows.log.note("The file has no dates, so its times count from 1970-01-01. Give the day with --date.")
+        rows.log.note(
+            "The file has no dates, so its times count from 1970-01-01. Give the day with --date.", UNDATED
+        )
         return UNIX_EPOCH
     return np.datetime64(options.date, "ns")
 

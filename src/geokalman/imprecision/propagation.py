@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
+from geokalman._checks import whole_number
 from geokalman.errors import GeokalmanWarning, InputError
 from geokalman.estimation.data import Data, check_model, prepare
 from geokalman.estimation.execution.engine import Request
@@ -18,7 +19,6 @@ from geokalman.imprecision.problem import Problem
 from geokalman.imprecision.radii import state_radii
 from geokalman.imprecision.result import Imprecision
 from geokalman.imprecision.windows import TIGHT, Window
-from geokalman.models.checks import whole_number
 from geokalman.models.system import Model
 
 DEFAULT_WINDOW = Window()

@@ -14,7 +14,7 @@ from geokalman.kernels.algebra import (
     solve,
     times,
 )
-from geokalman.kernels.compiling import kernel
+from geokalman.kernels.compiling import inlined, kernel
 from geokalman.kernels.epoch import (
     any_missing,
     blank_model,
@@ -71,6 +71,18 @@ def _differs(P: Matrix, before: Matrix) -> bool:
     return anywhere(differs)  # type: ignore[no-any-return]
 
 
+@inlined
+def _drain(stage: Stage, outputs: Outputs, tape: Tape, start: int, k: int) -> None:
+    """Move the staged epochs to the outputs."""
+    drain_up_to(stage.innovation, outputs.innovation, start, k)
+    drain_up_to(stage.innovation_std, outputs.innovation_std, start, k)
+    if not given(tape.records):
+        drain_up_to(stage.state, outputs.state, start, k)
+        drain_up_to(stage.std, outputs.std, start, k)
+        drain_up_to(stage.displacement, outputs.displacement, start, k)
+        drain_up_to(stage.displacement_std, outputs.displacement_std, start, k)
+
+
 @kernel
 def forward(
     layout: Layout,
@@ -106,6 +118,8 @@ def forward(
     for k in range(start, stop):
         y = load(inputs.y, k, column(A))
         used = presence(y)
+
+        # Predict the state: x = T x + B u. The innovation is d = y - A x.
         if k > 0:
             if step_after(steps, k - 1) != step:
                 step, steady = step_after(steps, k - 1), False
@@ -115,6 +129,7 @@ def forward(
             A, R = load(inputs.design, k, A), load_noise(inputs, k, A)
         d = minus_product(y, A, x)
 
+        # Predict the covariance, P = T P T' + Q, and update it. That gives the gain, K = P A' inverse(A P A' + R).
         if not steady or any_missing(y):
             before, noise, process_noise = C, R, Q
             if rules is not None:
@@ -123,7 +138,7 @@ def forward(
                 C = predict(layout, C, T, process_noise)
             P = covariance_of(layout, C)
             variances = sandwich_diagonal(A, P, noise)
-            if rules is not None:
+            if rules is not None:  # the gate leaves an outlier out, or lets the state jump
                 used, extra_noise, jumps, memory = screen(rules, memory, d, variances, outputs.flags, k)
                 noise = plus_diagonal(noise, extra_noise)
                 if any_positive(jumps):
@@ -137,18 +152,19 @@ def forward(
             if rules is None and k % _STEADY_TEST_EVERY == 1 and not changing and not any_missing(y):
                 steady = not _differs(covariance_of(layout, C), covariance_of(layout, before))
 
-        at = slot(layout, k)
-        if given(outputs.innovation):
-            store(stage.innovation, at, d)
-            store(stage.innovation_std, at, roots(variances))
-        d = only(used, d)
+        # Update the state: x = x + K d.
+        innovation, d = d, only(used, d)
         x = plus_product(x, K, d)
         sums, chi_square = tally(sums, times(W, d), weights, used)
         if not given(outputs.innovation):
             continue  # only the likelihood is wanted
+
+        # Write the epoch: to the tape for the smoother, or as the filtered estimate.
+        at, P = slot(layout, k), covariance_of(layout, C)
+        store(stage.innovation, at, innovation)
+        store(stage.innovation_std, at, roots(variances))
         if given(outputs.chi_square):
             store(outputs.chi_square, k, chi_square)
-        P = covariance_of(layout, C)
         if given(tape.records):
             record_means(tape.records, k, x, solve(W, weights, d))
             record_covariances(tape.records, k, P, K, inverse(W, weights))
@@ -157,13 +173,7 @@ def forward(
             store(stage.std, at, roots(diagonal(P)))
             write_covariance(inputs, outputs, stage, at, k, A, P)
         if fills_stage(layout, k) or k + 1 == stop:
-            drain_up_to(stage.innovation, outputs.innovation, start, k)
-            drain_up_to(stage.innovation_std, outputs.innovation_std, start, k)
-            if not given(tape.records):
-                drain_up_to(stage.state, outputs.state, start, k)
-                drain_up_to(stage.std, outputs.std, start, k)
-                drain_up_to(stage.displacement, outputs.displacement, start, k)
-                drain_up_to(stage.displacement_std, outputs.displacement_std, start, k)
+            _drain(stage, outputs, tape, start, k)
 
     store(carry.state, 0, x)
     store(carry.covariance, 0, covariance_of(layout, C))

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
+from geokalman._checks import whole_number
 from geokalman._typing import Floats
 from geokalman._units import DAY
 from geokalman.errors import InputError
 from geokalman.kernels.whitening import autocovariances
-from geokalman.models.checks import as_finite, frozen_copy, whole_number
+from geokalman.models.checks import as_finite, frozen_copy
 from geokalman.models.search import Fittable, Profile, Range
 from geokalman.models.system import NO_STEPS, Sampling, System, check_state_count
 

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from geokalman._checks import whole_number
 from geokalman._typing import Floats
 from geokalman.errors import InputError
 from geokalman.kernels.low_pass import low_pass
-from geokalman.models.checks import as_finite, whole_number
+from geokalman.models.checks import as_finite
 from geokalman.models.search import Profile, Range
 from geokalman.models.sums import Parameter, Term, TermSystem
 from geokalman.models.system import Sampling

@@ -53,12 +53,6 @@ def frozen_copy(array: Floats) -> Floats:
     return np.broadcast_to(np.array(own), array.shape)
 
 
-def whole_number(value: Any, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
 def check_covariance(matrices: Floats, name: str) -> None:
     """Refuse what is not symmetric and positive semi-definite. Correlations decide, so units do not."""
     variances = np.diagonal(matrices, axis1=-2, axis2=-1)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geokalman._typing import Booleans, Floats, Integers
-from geokalman._units import DURATIONS, Z95, format_duration, format_length
+from geokalman._units import Z95
 from geokalman.monitor.epochs import SECOND, Epochs, stamp
 
 ALARM_VERSION = 1
@@ -28,29 +28,10 @@ def rounded(value: float) -> float | None:
     return float(f"{value:.7g}") if np.isfinite(value) else None
 
 
-def shown(kind: str, value: float, limit: float) -> str:
-    """A speed is in the unit in which its limit is the shortest number, as it was probably typed."""
-    if kind == "silence":
-        return format_duration(value)
-    if kind == "displacement":
-        return format_length(value)
-    unit = min(("d", "h", "min", "s", "w", "yr"), key=lambda u: len(f"{limit * 1e3 * DURATIONS[u]:.6g}"))
-    return f"{format_length(value * DURATIONS[unit])}/{unit}"
-
-
 def record(
     time: int, target: str, kind: str, raised: bool, value: float, limit: float, **more: Any
 ) -> dict[str, Any]:
-    size, allowed = shown(kind, value, limit), shown(kind, limit, limit)
-    if kind != "silence" and not raised and value >= limit:
-        text = f"{kind} of {size} may be noise, and no longer counts as beyond the limit of {allowed}"
-    elif kind != "silence":
-        text = f"{kind} of {size} is {'beyond' if raised else 'back within'} the limit of {allowed}"
-    else:
-        what = "new data" if more["basis"] == "clock" else "usable epoch"
-        text = (
-            f"no {what} for {size}, beyond the limit of {allowed}" if raised else f"data again after {size}"
-        )
+    """A line of alarms.jsonl, but for its message, which `report.monitor` adds."""
     return {
         "format_version": ALARM_VERSION,
         "time": stamp(time),
@@ -61,7 +42,6 @@ def record(
         "limit": limit,
         "unit": _UNITS[kind],
         **more,
-        "message": f"{target}: {text}." if target else f"{text[0].upper()}{text[1:]}.",
     }
 
 
@@ -127,19 +107,20 @@ class Latch:
         value, std, radius, observed, rejected, jumps, disputed = quantity.part(rows)
         size, used = np.abs(value), observed & ~rejected
         abrupt = self._abrupt(np.where(np.abs(jumps) > _JUMP * limit, jumps, 0.0), value, patience)
-        # Such a step is known far better than the position, whose band holds the slow noise.
         stepped = self._stepped(jumps, limit, patience) & ~disputed[:, None]
-        needed = np.where(stepped, 0.0, np.where(abrupt, Z95, SIGNIFICANT))
-        significant = used & (size > needed * std + radius)
+        margin = SIGNIFICANT * std  # a gradual movement may be slow noise
+        margin[abrupt] = Z95 * std[abrupt]
+        margin[stepped] = 0.0  # a step is known far better than the position, whose band holds the slow noise
+        significant = used & (size > margin + radius)
         beyond = np.linalg.norm(np.where(significant, value, 0.0), axis=1) > limit
         suspect = run_lengths(beyond | rejected.any(axis=1), self.suspect)
 
         # A band that widens in a gap is no reason to clear, so this goes by the narrowest so far.
         least = np.fmin.accumulate(np.vstack([self.least_std or np.full(len(axes), 1e300), std]))[1:]
         noticed = np.linalg.norm(np.where(size > _NOTICEABLE * least, value, 0.0), axis=1)
-        margin = np.clip(SIGNIFICANT * least.max(axis=1), 0.2 * limit, 0.5 * limit)
+        room = np.clip(SIGNIFICANT * least.max(axis=1), 0.2 * limit, 0.5 * limit)
         whole = np.flatnonzero(used.all(axis=1))
-        calm = run_lengths(((noticed < limit - margin) & ~disputed)[whole], self.calm)
+        calm = run_lengths(((noticed < limit - room) & ~disputed)[whole], self.calm)
 
         changes = np.flatnonzero(beyond & (suspect > patience)), whole[calm > patience]
         self.suspect, self.least_std = int(suspect[-1]), least[-1].tolist()
@@ -161,7 +142,7 @@ class Latch:
             time, target = int(epochs.time[rows[k]]), str(epochs.target[0])
             made = record(time, target, kind, raised, float(np.linalg.norm(value[k])), limit, axes=parts)
             if disputed[k]:
-                made["message"] = f"The references disagree, so this is in doubt. {made['message']}"
+                made["disputed"] = True
             self.standing = made if raised else None
             yield int(rows[k]), made
 

@@ -12,7 +12,7 @@ import numpy as np
 from geokalman._typing import Booleans, Floats
 from geokalman.analysis.axis import FEWEST_EPOCHS, AxisSettings, analyse_axis, unusable
 from geokalman.analysis.motion import SLOWEST_NOISE
-from geokalman.analysis.selection import _ENOUGH, noise_by_axis
+from geokalman.analysis.selection import ENOUGH_EPOCHS
 from geokalman.estimation.data import sample
 from geokalman.formats.series import Quality
 from geokalman.formats.stored.noise_model import describe_noise
@@ -50,11 +50,11 @@ class Progress(NamedTuple):
 def progress(waiting: Epochs, settings: MonitorSettings) -> Progress:
     """The learning ends at the first row with which there are enough epochs of the quality that is kept."""
     rows = np.flatnonzero(waiting.observed)
-    need = settings.learn or _FEWEST
+    need = settings.learn_epochs or _FEWEST
     if settings.learn_time and len(rows) > 1:
         interval = float(np.median(np.diff(waiting.time[rows[:FEWEST_EPOCHS]]))) / SECOND
         need = max(round(min(settings.learn_time / interval, MOST_LEARNING)), FEWEST_EPOCHS)
-    elif settings.learn is None and len(rows) > 1:
+    elif settings.learn_epochs is None and len(rows) > 1:
         interval = float(np.median(np.diff(waiting.time[rows[:_FEWEST]]))) / SECOND
         need = min(max(round(_LEARNING_SECONDS / interval), _FEWEST), _MOST)
     if not len(rows):
@@ -63,7 +63,7 @@ def progress(waiting: Epochs, settings: MonitorSettings) -> Progress:
     as_good = np.cumsum(waiting.quality[rows, None] <= np.arange(max(Quality) + 1), axis=0)
     worst, awaits = np.full(len(rows), int(max(Quality))), np.zeros(len(rows), dtype=bool)
     if settings.quality == "best":
-        worst = np.argmax(as_good >= _ENOUGH * seen[:, None], axis=1)
+        worst = np.argmax(as_good >= ENOUGH_EPOCHS * seen[:, None], axis=1)
         awaits = (worst == Quality.FLOAT) & (seen < np.clip(_LONGEST_WAIT, 1.5 * need, _WAIT_FOR_FIX * need))
     have = as_good[seen - 1, worst]
     done = np.flatnonzero((have >= need) & ~awaits)
@@ -162,10 +162,12 @@ def learn(
     epochs = (
         max(round(_BLUNDER_SECONDS / interval), _BLUNDER_EPOCHS) if longest is None else longest / interval
     )
-    models, blunders, axes = noise_by_axis(settings.noise, channels), np.zeros(first.values.shape, bool), []
+    blunders, axes = np.zeros(first.values.shape, bool), []
     for channel, name in enumerate(channels):
         if np.isfinite(first.values[:, channel]).any():
-            wanted = AxisSettings("auto", models[name], min(epochs * interval, 0.1 * float(seconds[-1])))
+            wanted = AxisSettings(
+                "auto", settings.noise_of(name), min(epochs * interval, 0.1 * float(seconds[-1]))
+            )
             axis, blunders[:, channel] = _axis(
                 first.values[:, channel], first.sigma[:, channel], seconds, wanted
             )

@@ -16,7 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from geokalman._typing import Booleans, Integers
 from geokalman.errors import InputError
 from geokalman.formats.geodesy import local_axes
-from geokalman.formats.log import Log, NoRowsError
+from geokalman.formats.log import NEW_YEAR, UNDATED, Log, NoRowsError
 from geokalman.formats.options import Options
 from geokalman.formats.reader import _parse, detect
 from geokalman.formats.records import _along, _rotated, points_of
@@ -118,7 +118,7 @@ class Parser:
                 return False
             raise
         time = parsed.arrays["time"]
-        undated = trial.format == "nmea" and any("no dates" in note for note in parsed.log.remarks)
+        undated = trial.format == "nmea" and UNDATED in parsed.log.codes.values()
         if len(time) < (_UNDATED_ROWS if undated else OPENING_ROWS) and len(lines) <= _MOST_LINES:
             return False
         steps = np.diff(time[:OPENING_ROWS])
@@ -142,7 +142,8 @@ class Parser:
                 other = self._parse(lines, name, replace(options, date_order=order)).arrays["time"]
             except InputError:
                 continue
-            fitting += [order] * np.array_equal(other, time)
+            if np.array_equal(other, time):
+                fitting.append(order)
         return fitting[0] if len(fitting) == 1 else None
 
     def _parse(self, lines: list[str], name: str, options: Options) -> _Parsed:
@@ -224,7 +225,7 @@ class Parser:
             dropped -= Counter(self._parse(old, name, options).log.dropped)
         for reason, count in dropped.items():
             self._drop(reason, count)
-        notes = (note for note in log.remarks if not (old and re.search("no dates|New Year", note)))
+        notes = (note for note in log.remarks if not (old and log.codes.get(note) in (UNDATED, NEW_YEAR)))
         self.notes = sorted({*self.notes, *notes})[:_MOST_NOTES]
 
     def _drop(self, reason: str, count: int) -> None:

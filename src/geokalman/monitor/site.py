@@ -33,7 +33,7 @@ class LiveSite:
 
     @staticmethod
     def cycles_needed(settings: MonitorSettings) -> int:
-        return FEWEST_EPOCHS if settings.learn_time else settings.learn or _LEARNING_CYCLES
+        return FEWEST_EPOCHS if settings.learn_time else settings.learn_epochs or _LEARNING_CYCLES
 
     def take(self, arrays: dict[str, Any], settings: MonitorSettings) -> dict[str, Any] | None:
         """A row for each target in each cycle that is now complete."""

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from geokalman.analysis.influences import check_budget
-from geokalman.analysis.selection import noise_by_axis
 from geokalman.errors import InputError
 from geokalman.monitor.alarms import Event, record
 from geokalman.monitor.epochs import SECOND, Epochs, joined, stamp
@@ -58,7 +57,7 @@ class Watch:
     ) -> tuple[dict[str, Any] | None, list[dict[str, Any]]]:
         """The rows for series.csv and the records for alarms.jsonl, in the order in which the input gave them."""
         parser, opened = self.parser, bool(self.parser.format)
-        arrays = parser.take(block, settings.reading, patient)
+        arrays = parser.take(block, settings.reading_options, patient)
         if parser.format and not opened:
             self._check(settings, block.name)
         records = []
@@ -97,7 +96,8 @@ class Watch:
 
     def _check(self, settings: MonitorSettings, name: str) -> None:
         """Refuse settings that do not fit the data now, and not when the learning is over."""
-        noise_by_axis(settings.noise, self.parser.channels)
+        for axis in self.parser.channels:
+            settings.noise_of(axis)
         if settings.budget is not None:
             check_budget(settings.budget, self.parser.channels, polar=self.parser.shots)
         if settings.reference and not self.parser.shots:

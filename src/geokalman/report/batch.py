@@ -1,28 +1,29 @@
-"""The index table, the summary and the overview page of a backlog."""
+"""The index table and the document of a backlog."""
 
-import json
 import os
-from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from os import PathLike
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from geokalman._files import locked, scratch_folder, write_bytes
-from geokalman._units import format_length
-from geokalman.report.document import Page, Section, Table
-from geokalman.workflows.batch.files import INDEX_FILES
-from geokalman.workflows.result import Result, summary_of
+from geokalman.analysis.verdict import State, Verdict
+from geokalman.report.document import Document, Section, Table
+from geokalman.report.units import format_length, with_band
 
 Row: TypeAlias = dict[str, Any]
 """A campaign's cells of the index. Those that it has no value for are left out."""
 
 _POSITION = ("east", "north", "up")
 _MEASURES = ("change_m", "change_std_m", "noise_m")
-_ORDER = ("failed", "moved", "undecided", "still")
+_HEADINGS = {
+    "failed": "Failed",
+    State.MOVED: "Moved",
+    State.UNDECIDED: "Undecided",
+    State.UNRELIABLE: "Unreliable",
+    State.INCONCLUSIVE: "Inconclusive",
+    State.STILL: "No movement detected",
+}
 _MOST_ROWS = 2000  # of each table on the page
 _MOST_LINES = 20  # of each list on the terminal
 
@@ -40,12 +41,9 @@ def done_row(summary: Mapping[str, Any]) -> Row:
         return moved, sum((change or 0.0) ** 2 for change, _, _ in axes.values())
 
     target = max(points, key=prominence)
-    undecided = verdict.get("undecided")
-    if summary["command"] == "survey" and summary["imprecision"]:
-        undecided = any(entry["undecided"] for entry in summary["imprecision"]["radii"].values())
     return {
         "status": "done",
-        "verdict": "moved" if verdict["moved"] else "undecided" if undecided else "still",
+        "verdict": verdict["state"],
         "target": target,
         "axes": points[target][1],
         "steps": len(summary["steps"]),
@@ -81,104 +79,72 @@ def _text(value: str) -> str:
     return value.encode(errors="replace").decode()
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class BatchResult(Result):
-    """Its table is the index. It has no plot."""
-
-    def save(self, folder: str | PathLike[str], *, report: bool = True, parquet: bool = False) -> list[Path]:
-        """Write index.csv (or .parquet), index.html unless `report` is false, and summary.json.
-
-        `run_batch` has already done so in its output folder, which is where the page's links lead from.
-        """
-        with locked(Path(folder)):
-            return self.write(Path(folder), report, parquet)
-
-    def write(self, folder: Path, report: bool, parquet: bool) -> list[Path]:
-        from geokalman.formats.writing import write_table
-        from geokalman.report.render.html import render
-
-        names = ["index.parquet" if parquet else "index.csv", *["index.html"] * report, "summary.json"]
-        with scratch_folder(folder) as new:
-            write_table(new / names[0], self.table, decimals=9)
-            if report:
-                write_bytes(new / "index.html", render(self._page(b"")).encode(errors="replace"))
-            write_bytes(new / "summary.json", json.dumps(self.summary, indent=2).encode() + b"\n")
-            for name in set(INDEX_FILES) - set(names):
-                (folder / name).unlink(missing_ok=True)
-            for name in names:
-                (new / name).replace(folder / name)
-        return [folder / name for name in names]
+def common_folder(files: Mapping[str, Path]) -> Path:
+    return Path(os.path.commonpath([file.parent for file in files.values()]))
 
 
-@dataclass(frozen=True)
-class BatchOutput:
-    files: Mapping[str, Path]  # by the name of the result folder
-    rows: Mapping[str, Row]
-    settings: Mapping[str, Any]
-    kept: int  # the results of an earlier run; no file tells of them, so that resuming leaves no trace
+def index_rows(files: Mapping[str, Path], rows: Mapping[str, Row]) -> list[Row]:
+    """The campaigns' rows with their names. Both mappings go by the name of the result folder."""
+    root = common_folder(files)
+    return [
+        rows[name]
+        | {"campaign": _text(file.relative_to(root).as_posix()), "file": _text(str(file))}
+        | ({"folder": name} if rows[name]["status"] == "done" else {})
+        for name, file in files.items()
+    ]
 
-    def result(self) -> BatchResult:
-        root = Path(os.path.commonpath([file.parent for file in self.files.values()]))
-        rows = [
-            self.rows[name]
-            | {"campaign": _text(file.relative_to(root).as_posix()), "file": _text(str(file))}
-            | ({"folder": name} if self.rows[name]["status"] == "done" else {})
-            for name, file in self.files.items()
-        ]
-        groups = {kind: [row for row in rows if row.get("verdict", "failed") == kind] for kind in _ORDER}
-        counts = Counter({kind: len(group) for kind, group in groups.items()})
-        headline = f"{_counted(len(rows))}: {', '.join(f'{n:,} {kind}' for kind, n in (+counts).items())}."
-        summary = summary_of(
-            "batch",
-            input={"folder": root, "campaigns": len(rows)},
-            settings=self.settings,
-            verdict={"moved": bool(groups["moved"]), "text": headline},
-            counts=counts,
-            failed=[{"file": row["file"], "reason": row["reason"]} for row in groups["failed"]],
-            steps=[],
-        )
-        page = self._page(root, rows, groups, headline)
-        lines = self._lines(rows, groups, headline)
-        return BatchResult(_table(rows), summary, lines, bytes, lambda _: page)
 
-    def _lines(self, rows: list[Row], groups: Mapping[str, list[Row]], headline: str) -> list[str]:
-        lines = [headline]
-        if self.kept:
-            lines.append(f"{_counted(self.kept)} had an up-to-date result, which was kept.")
-        if warned := sum(bool(row.get("warnings")) for row in rows):
-            lines.append(f"The index has warnings for {_counted(warned)}.")
-        for kind, cell in (("moved", "finding"), ("undecided", "finding"), ("failed", "reason")):
-            if group := groups[kind]:
-                lines += ["", f"{kind.capitalize()}:"]
-                lines += [f"  {row['campaign']}: {_said(row, cell)}" for row in group[:_MOST_LINES]]
-                lines += _more(group, _MOST_LINES)
-        return lines
+def batch_document(root: Path, rows: list[Row], settings: Mapping[str, Any], kept: int) -> Document:
+    """`kept` counts the results of an earlier run. No file tells of them, so that resuming leaves no trace."""
+    groups = {kind: [row for row in rows if row.get("verdict", "failed") == kind] for kind in _HEADINGS}
+    counts = {kind: len(group) for kind, group in groups.items()}
+    states = {row["file"]: Verdict(State(row.get("verdict", State.UNRELIABLE))) for row in rows}
+    inner = "report.html" if settings["report"] else "summary.json"
 
-    def _page(self, root: Path, rows: list[Row], groups: Mapping[str, list[Row]], headline: str) -> Page:
-        inner = "report.html" if self.settings["report"] else "summary.json"
+    def listed(
+        group: list[Row], header: Sequence[str], cells: Callable[[Row], list[str]]
+    ) -> list[str | Table]:
+        shown = group[:_MOST_ROWS]
+        links = [f"{row['folder']}/{inner}" if "folder" in row else None for row in shown]
+        table = Table(("Campaign", *header), [[row["campaign"], *cells(row)] for row in shown], links)
+        return [table, *_more(group, _MOST_ROWS)] if group else []
 
-        def listed(group: list[Row], header: Sequence[str], cells: Any) -> list[str | Table]:
-            shown = group[:_MOST_ROWS]
-            links = [f"{row['folder']}/{inner}" if "folder" in row else None for row in shown]
-            table = Table(("Campaign", *header), [[row["campaign"], *cells(row)] for row in shown], links)
-            return [table, *_more(group, _MOST_ROWS)] if group else []
-
-        measures = ("Start (UTC)", "Epochs", "Change (95 %)", "Noise", "Steps", "Warnings")
-        settings = [(name.replace("_", " "), str(value)) for name, value in self.settings.items() if value]
-        warned = [row for row in rows if row.get("warnings")]
-        sections = [
+    measures = ("Start (UTC)", "Epochs", "Largest change (95 %)", "Largest noise", "Steps", "Warnings")
+    warned = [row for row in rows if row.get("warnings")]
+    return Document(
+        command="batch",
+        title="Backlog",
+        subtitle=_text(str(root)),
+        headline=f"{_counted(len(rows))}: {', '.join(f'{n:,} {kind}' for kind, n in counts.items() if n)}.",
+        verdict=Verdict(Verdict.of_parts(states).state),
+        sections=[
             Section("Failed", listed(groups["failed"], ["Reason"], lambda row: [_said(row, "reason")])),
-            Section("Moved", listed(groups["moved"], measures, _cells)),
-            Section("Undecided", listed(groups["undecided"], measures, _cells)),
-            Section("No movement detected", listed(groups["still"], measures, _cells)),
+            *(Section(_HEADINGS[state], listed(groups[state], measures, _cells)) for state in State),
             Section("Warnings", listed(warned, ["Warning"], lambda row: [row["warnings"]])),
-            Section("Settings", [Table(("Setting", "Value"), settings)]),
-        ]
-        tone: Any = "moved" if groups["moved"] else "still" if len(groups["still"]) == len(rows) else "unsure"
-        remark = (
-            "The tables show the largest change, from the first epoch to the last, and noise of any axis."
-        )
-        return Page("Backlog", _text(str(root)), headline, tone, [remark], sections=sections)
+        ],
+        remarks=_remarks(groups, kept, len(warned)),
+        input={"folder": root, "campaigns": len(rows)},
+        settings=settings,
+        entries={
+            "counts": counts,
+            "failed": [{"file": row["file"], "reason": row["reason"]} for row in groups["failed"]],
+        },
+    )
+
+
+def _remarks(groups: Mapping[str, list[Row]], kept: int, warned: int) -> list[str]:
+    lines = []
+    if kept:
+        lines.append(f"{_counted(kept)} had an up-to-date result, which was kept.")
+    if warned:
+        lines.append(f"The index has warnings for {_counted(warned)}.")
+    for kind, group in groups.items():
+        if group and kind != State.STILL:
+            cell = "reason" if kind == "failed" else "finding"
+            lines.append(f"{_HEADINGS[kind]}:")
+            lines += [f"  {row['campaign']}: {_said(row, cell)}" for row in group[:_MOST_LINES]]
+            lines += _more(group, _MOST_LINES)
+    return lines
 
 
 def _counted(campaigns: int) -> str:
@@ -186,7 +152,7 @@ def _counted(campaigns: int) -> str:
 
 
 def _more(group: list[Row], most: int) -> list[str]:
-    return [f"And {len(group) - most:,} more, which the index table lists."] * (len(group) > most)
+    return [f"And {len(group) - most:,} more, which the index table lists."] if len(group) > most else []
 
 
 def _said(row: Row, cell: str) -> str:
@@ -195,12 +161,10 @@ def _said(row: Row, cell: str) -> str:
 
 
 def _cells(row: Row) -> list[str]:
-    from geokalman.workflows.verdict import with_band  # a worker process starts without the estimators
-
     axes = row["axes"]
     axis = max(axes, key=lambda name: abs(axes[name][0] or 0.0))
     change, std, _ = axes[axis]
-    size = "undetermined" if change is None or std is None else _unbroken(with_band(change, std))
+    size = _unbroken(with_band(change, std))
     noise = max((noise for _, _, noise in axes.values() if noise is not None), default=None)
     return [
         _unbroken(row["first_epoch"][:16].replace("T", " ")),
@@ -216,7 +180,7 @@ def _unbroken(text: str) -> str:
     return text.replace(" ", "\N{NO-BREAK SPACE}")
 
 
-def _table(rows: list[Row]) -> dict[str, Any]:
+def index_table(rows: list[Row]) -> dict[str, Any]:
     def texts(*names: str) -> dict[str, Any]:
         return {
             name: np.array([_text(row.get(name, "")) or None for row in rows], dtype=object) for name in names

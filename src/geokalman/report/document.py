@@ -1,10 +1,14 @@
-"""What a report and a plot are made of. All strings are plain text, and are never read as markup."""
+"""The document that each job fills with data, and that the renderers show.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
+All strings are plain text, and are never read as markup.
+"""
 
-from geokalman._typing import Booleans, Floats
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias
+
+from geokalman._typing import Booleans, Floats, Times
+from geokalman.analysis.verdict import Verdict
 
 
 @dataclass(frozen=True)
@@ -13,44 +17,13 @@ class Table:
     rows: Sequence[Sequence[str]]
     links: Sequence[str | None] = ()  # per row: a relative path that its first cell leads to
 
-    def lines(self) -> list[str]:
-        """Aligned columns, for the terminal."""
-        rows = [self.header, *self.rows]
-        widths = [max(len(row[i]) for row in rows) for i in range(len(self.header))]
-        return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-
-
-@dataclass(frozen=True)
-class Picture:
-    png: bytes
-    description: str
-
-
-@dataclass(frozen=True)
-class Section:
-    heading: str
-    parts: Sequence[str | Table | Picture]
-
-
-@dataclass(frozen=True)
-class Page:
-    """A report: the verdict first, then its grounds."""
-
-    title: str
-    subtitle: str
-    verdict: str
-    tone: Literal["still", "moved", "unsure"]
-    findings: Sequence[str] = ()
-    warnings: Sequence[str] = ()
-    sections: Sequence[Section] = ()
-
 
 @dataclass(frozen=True)
 class Panel:
-    """One series over time, in metres. The plot shows it multiplied by `scale`."""
+    """One series over time. Lengths are in metres, and are shown in millimetres unless they are large."""
 
-    label: str  # with the unit, as in "East (mm)"
-    time: Any  # datetime64 or seconds
+    name: str
+    time: Times
     estimate: Floats | None = None
     std: Floats | None = None  # drawn as the 95 % band
     radius: Floats | None = None  # of the imprecision, drawn outside that band
@@ -59,5 +32,64 @@ class Panel:
     truth: Floats | None = None
     steps: Sequence[Any] = ()  # times
     others: Sequence[tuple[str, Floats]] = ()  # further named lines
-    scale: float = 1000.0
+    alarms: Sequence[tuple[Any, Any]] = ()  # from one time to another
     estimate_label: str = "estimate"
+    unit: tuple[str, float] | None = None  # of what is no length: its symbol, and the factor to it
+
+
+@dataclass(frozen=True)
+class Curve:
+    label: str
+    x: Floats
+    y: Floats
+    role: Literal["observed", "estimate", "marked", "reference"]
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Curves of one quantity against another."""
+
+    x_label: str
+    y_label: str
+    curves: Sequence[Curve]
+    axes: Literal["plan", "log x", "log-log"]
+
+
+@dataclass(frozen=True)
+class Figure:
+    """Panels that fill a grid row by row."""
+
+    title: str
+    description: str
+    panels: Sequence[Panel | Chart]
+    columns: int = 1
+    own_legends: bool = False  # each panel has other lines
+
+
+Content: TypeAlias = str | Table | Figure
+
+
+@dataclass(frozen=True)
+class Section:
+    heading: str
+    parts: Sequence[Content]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Document:
+    command: str
+    title: str
+    subtitle: str
+    headline: str
+    verdict: Verdict | None = None  # None for a job that judges no movement
+    statements: Sequence[str] = ()  # what the headline rests on
+    plot: Figure | None = None
+    overview: Sequence[str | Table] = ()
+    assumption: str = ""
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    sections: Sequence[Section] = ()  # on the page alone
+    remarks: Sequence[str] = ()  # on the terminal alone: they are about this call, and not about its result
+    input: Mapping[str, Any] = field(default_factory=dict)
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    entries: Mapping[str, Any] = field(default_factory=dict)  # the job's own part of summary.json

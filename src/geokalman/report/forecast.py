@@ -1,314 +1,162 @@
-"""The table, the summary, the plot and the page of `geokalman forecast`."""
+"""The tables and the document of `geokalman forecast`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from geokalman._typing import Booleans, Floats, Times
-from geokalman._units import format_duration, format_length
-from geokalman.analysis.selection import Selection
-from geokalman.report.document import Page, Panel, Picture, Section, Table
-from geokalman.workflows.result import Result, iso_time, summary_of
-from geokalman.workflows.verdict import with_band
+from geokalman.analysis.forecast import AxisForecast, SeriesForecast
+from geokalman.report.document import Document, Figure, Panel, Section, Table
+from geokalman.report.findings import NOTES, WARNINGS, about, sentence
+from geokalman.report.inputs import describe_series
+from geokalman.report.units import format_duration, format_length, format_span, iso_time, with_band
+from geokalman.stats.sampling import seconds_between
 
-_TOO_FEW_INSIDE = 0.75  # one back-test's errors are correlated, so an honest band often holds well under 95 %
 _HISTORY_SHOWN = 4  # times the length of the forecast
 _ASSUMPTION = (
-    "The forecast holds if the point goes on as it has: the band allows for no new load, step or failure, "
-    "nor for the error of the fitted parameters."
+    "Positions count from the series' origin, and the bands (95 %) are those of one observation. The forecast holds "
+    "if the point goes on as it has: the band allows for no new load, step or failure, nor for the error of the "
+    "fitted parameters."
 )
 
 
-@dataclass(frozen=True)
-class Prediction:
-    mean: Floats
-    std: Floats
-    model: str
-    parameters: Mapping[str, Any]
-    parameter_std: Mapping[str, Any]
-    converged: bool
-    rejected: Booleans  # of the epochs that it rests on
-    season: float  # seconds, or 0
+def forecast_table(forecast: SeriesForecast) -> dict[str, Any]:
+    own, unknown = (
+        {axis.name: axis.prediction for axis in forecast.axes},
+        np.full(len(forecast.future), np.nan),
+    )
+    channels = forecast.selection.series.channels
+    return {
+        "time": forecast.future,
+        **{f"{name}_m": own[name].mean if name in own else unknown for name in channels},
+        **{f"{name}_std_m": own[name].std if name in own else unknown for name in channels},
+    }
 
 
-@dataclass(frozen=True)
-class BackTest:
-    cut: int  # the first epoch that was held back
-    prediction: Prediction
-    error: float  # root mean square
-    naive_error: float  # of repeating the last season, or the last value
-    naive_season: float
-    inside: float  # the share inside the 95 % band
-
-    @property
-    def naive(self) -> str:
-        return f"the last {format_duration(self.naive_season) if self.naive_season else 'value'}"
+def back_test_table(forecast: SeriesForecast) -> dict[str, Any]:
+    columns: dict[str, Any] = {"time": forecast.time[:0]}
+    for axis in forecast.axes:
+        if test := axis.test:
+            columns["time"] = forecast.time[test.cut :]
+            columns[f"{axis.name}_m"] = test.prediction.mean
+            columns[f"{axis.name}_std_m"] = test.prediction.std
+            columns[f"{axis.name}_observed_m"] = axis.observed[test.cut :]
+    return columns
 
 
-@dataclass(frozen=True)
-class Outlook:
-    """The result for one axis."""
+def forecast_document(forecast: SeriesForecast, files: Sequence[str]) -> Document:
+    series, axes, end = forecast.selection.series, forecast.axes, forecast.future[-1]
+    title, ahead = f"{series.name}: forecast", format_duration(seconds_between(forecast.time[-1], end))
+    ends = ", ".join(f"{a.name} {with_band(a.prediction.mean[-1], a.prediction.std[-1])}" for a in axes)
 
-    name: str
-    observed: Floats
-    prediction: Prediction
-    test: BackTest | None
-
-
-@dataclass(frozen=True)
-class ForecastOutput:
-    selection: Selection
-    files: Sequence[str]
-    settings: Mapping[str, Any]
-    time: Times
-    future: Times
-    outlooks: Sequence[Outlook]
-    refused: Mapping[str, str]
-
-    def result(self) -> Result:
-        tests = self._test_table()
-        return Result(
-            self._table(), self._summary(), self._lines(), self._plot, self._page, {"backtest": tests}
-        )
-
-    def _seconds(self, first: np.datetime64, last: np.datetime64) -> float:
-        return float((last - first) / np.timedelta64(1, "s"))
-
-    def _table(self) -> dict[str, Any]:
-        own, unknown = {o.name: o.prediction for o in self.outlooks}, np.full(len(self.future), np.nan)
-        columns: dict[str, Any] = {"time": self.future}
-        for suffix, attribute in (("m", "mean"), ("std_m", "std")):
-            for name in self.selection.series.channels:
-                columns[f"{name}_{suffix}"] = getattr(own.get(name), attribute, unknown)
-        return columns
-
-    def _test_table(self) -> dict[str, Any]:
-        tested = [(outlook, outlook.test) for outlook in self.outlooks if outlook.test]
-        columns: dict[str, Any] = {"time": self.time[tested[0][1].cut if tested else len(self.time) :]}
-        for outlook, test in tested:
-            columns[f"{outlook.name}_m"] = test.prediction.mean
-            columns[f"{outlook.name}_std_m"] = test.prediction.std
-            columns[f"{outlook.name}_observed_m"] = outlook.observed[test.cut :]
-        return columns
-
-    def _headline(self) -> str:
-        ends = ", ".join(
-            f"{o.name} {with_band(o.prediction.mean[-1], o.prediction.std[-1])}" for o in self.outlooks
-        )
-        ahead = format_duration(self._seconds(self.time[-1], self.future[-1]))
-        return f"Expected in {ahead}, at {iso_time(self.future[-1])}: {ends}."
-
-    def _span(self) -> str:
-        time = self.selection.series.time
-        length = format_duration(self._seconds(time[0], time[-1]))
-        return f"{len(time):,} epochs, {iso_time(time[0])} to {iso_time(time[-1])} ({length})"
-
-    def _notes(self) -> list[str]:
-        return [*self.selection.series.notes, *self.selection.notes]
-
-    def _warnings(self) -> list[str]:
-        found = list(self.selection.warnings)
-        found += [
-            f"{name.capitalize()}: no forecast, since the series {why}." for name, why in self.refused.items()
-        ]
-        if self._seconds(self.time[-1], self.future[-1]) > 0.5 * self._seconds(self.time[0], self.time[-1]):
-            found.append(
-                "The forecast reaches further than half of the record, and further than the back-test."
-            )
-        return found + [f"{o.name.capitalize()}: {text}" for o in self.outlooks for text in _doubts(o)]
-
-    def _overview(self) -> Table:
-        rows = []
-        for outlook in self.outlooks:
-            test, prediction = outlook.test, outlook.prediction
-            scores = ["none"] * 3
-            if test is not None:
-                naive = f"{format_length(test.naive_error)} ({test.naive})"
-                scores = [format_length(test.error), naive, f"{100 * test.inside:.0f} %"]
-            rows.append([outlook.name, prediction.model, f"{prediction.rejected.sum():,}", *scores])
-        return Table(
-            ("Axis", "Model", "Outliers", "Back-test error", "Error of repeating", "Inside the band"), rows
-        )
-
-    def _method(self) -> list[str]:
-        cuts = [outlook.test.cut for outlook in self.outlooks if outlook.test]
-        texts = [
-            "Positions count from the series' origin, and the bands (95 %) are those of one observation."
-        ]
-        if cuts:
-            length = format_duration(self._seconds(self.time[cuts[0] - 1], self.time[-1]))
-            texts.append(
-                f"The back-test predicts the last {length} from a model chosen and fitted without them. "
-                "Its errors are root mean squares."
-            )
-        if others := [
-            f"{o.name} {o.test.prediction.model}"
-            for o in self.outlooks
-            if o.test and o.test.prediction.model != o.prediction.model
-        ]:
-            texts.append(f"The back-test chose another model for: {'; '.join(others)}.")
-        return [*texts, _ASSUMPTION]
-
-    def _summary(self) -> dict[str, Any]:
-        series = self.selection.series
-        return summary_of(
-            "forecast",
-            input={
-                "files": self.files,
-                "name": series.name,
-                "format": series.format,
-                "epochs_read": self.selection.epochs_read,
-                "epochs_used": len(series),
-                "first_epoch": series.time[0],
-                "last_epoch": series.time[-1],
-                "origin": {"frame": series.origin.frame, "coordinates_m": series.origin.coordinates},
-            },
-            settings=self.settings,
-            forecast={
-                o.name: {
-                    "time": self.future[-1],
-                    "position_m": o.prediction.mean[-1],
-                    "std_m": o.prediction.std[-1],
-                }
-                for o in self.outlooks
-            },
-            model={
-                o.name: {
-                    "name": o.prediction.model,
-                    "season_s": o.prediction.season or None,
-                    "parameters": o.prediction.parameters,
-                    "parameter_std": o.prediction.parameter_std,
-                    "converged": o.prediction.converged,
-                    "outliers": self.time[o.prediction.rejected],
-                }
-                for o in self.outlooks
-            },
-            backtest={
-                o.name: o.test
-                and {
-                    "first_epoch": self.time[o.test.cut],
-                    "model": o.test.prediction.model,
-                    "rms_error_m": o.test.error,
-                    "naive_rms_error_m": o.test.naive_error,
-                    "naive_season_s": o.test.naive_season or None,
-                    "share_inside_band": o.test.inside,
-                }
-                for o in self.outlooks
-            },
-            steps=[],
-            warnings=self._warnings(),
-            notes=self._notes(),
-        )
-
-    def _lines(self) -> list[str]:
+    def worded(codes: Mapping[str, str]) -> list[str]:
         return [
-            f"{self.selection.series.name}: {self._span()}",
-            *(f"Note: {note}" for note in self._notes()),
-            "",
-            self._headline(),
-            "",
-            *self._overview().lines(),
-            "",
-            *self._method(),
-            *(f"Warning: {warning}" for warning in self._warnings()),
+            about([name.capitalize()] if name else [], sentence(finding))
+            for name, findings in forecast.findings.items()
+            for finding in findings
+            if finding.code in codes
         ]
 
-    def _panel(self, outlook: Outlook) -> Panel:
-        since = self.time[-1] - _HISTORY_SHOWN * (self.future[-1] - self.time[-1])
-        first = max(0, min(int(np.searchsorted(self.time, since)), len(self.time) - 100))
-        time = np.concatenate([self.time, self.future])
-
-        def placed(values: Any, start: int, empty: Any = np.nan) -> Any:
-            whole = np.full(len(time), empty)
-            whole[start : start + len(values)] = values
-            return whole[first:]
-
-        test, prediction = outlook.test, outlook.prediction
-        return Panel(
-            f"{outlook.name.capitalize()} (mm)",
-            time[first:],
-            placed(prediction.mean, len(self.time)),
-            placed(prediction.std, len(self.time)),
-            observed=placed(outlook.observed, 0),
-            rejected=placed(prediction.rejected, 0, False),
-            others=[("back-test", placed(test.prediction.mean, test.cut))] if test else [],
-            estimate_label="forecast",
-        )
-
-    def _plot(self) -> bytes:
-        from geokalman.report.render.png import draw_panels
-
-        return draw_panels(f"{self.selection.series.name}: forecast", list(map(self._panel, self.outlooks)))
-
-    def _page(self, plot: bytes) -> Page:
-        parameters = [
-            (
-                o.name,
-                key,
-                f"{o.prediction.parameters[key]:.4g}",
-                f"{std:.2g}" if np.isfinite(std) else "undetermined",
-            )
-            for o in self.outlooks
-            for key, std in o.prediction.parameter_std.items()
-        ]
-        settings = [
-            (name.replace("_", " "), "none" if v is None else str(v)) for name, v in self.settings.items()
-        ]
-        sections = [
-            Section(
-                "Forecast",
-                [
-                    Picture(plot, "The record's end and the forecast with its band"),
-                    self._overview(),
-                    *self._method(),
-                ],
-            ),
-            Section(
-                "Parameters",
-                [
-                    "Lengths are in metres.",
-                    Table(("Axis", "Parameter", "Value", "Standard error"), parameters),
-                ],
-            ),
-            Section(
-                "Input and settings",
-                [
-                    *self._notes(),
-                    Table(("Setting", "Value"), [("files", ", ".join(self.files) or "none"), *settings]),
-                ],
-            ),
-        ]
-        return Page(
-            f"{self.selection.series.name}: forecast",
-            self._span(),
-            self._headline(),
-            "unsure",
-            (),
-            self._warnings(),
-            sections,
-        )
+    header = ("Axis", "Model", "Outliers", "Back-test error", "Error of repeating", "Inside the band")
+    return Document(
+        command="forecast",
+        title=title,
+        subtitle=f"{len(series):,} epochs, {format_span(series.time)}",
+        headline=f"Expected in {ahead}, at {iso_time(end)}: {ends}.",
+        plot=Figure(title, "The record's end and the forecast", [_panel(forecast, axis) for axis in axes]),
+        overview=[Table(header, list(map(_overview_row, axes))), *_back_test_method(forecast)],
+        assumption=_ASSUMPTION,
+        warnings=worded(WARNINGS),
+        notes=[*series.notes, *worded(NOTES)],
+        sections=[Section("Parameters", ["Lengths are in metres.", _parameters(axes)])],
+        input=describe_series(forecast.selection, files),
+        settings=forecast.settings.described(),
+        entries=_entries(forecast),
+    )
 
 
-def _doubts(outlook: Outlook) -> list[str]:
-    test, prediction, found = outlook.test, outlook.prediction, []
-    if prediction.rejected[np.flatnonzero(~np.isnan(outlook.observed))[-1]]:
-        found.append(
-            "the last epoch was left out as an outlier. If it is the start of a movement, the forecast is wrong."
-        )
-    if (silent := int(np.isnan(outlook.observed[::-1]).argmin())) > 0.05 * len(outlook.observed):
-        found.append(f"the last {silent:,} epochs have no value, so the forecast starts from older ones.")
+def _overview_row(axis: AxisForecast) -> list[str]:
+    row, test = [axis.name, axis.prediction.model, f"{axis.prediction.rejected.sum():,}"], axis.test
     if test is None:
-        found.append("no back-test was possible on this record, so nothing confirms the band.")
-    elif test.inside < _TOO_FEW_INSIDE:
-        found.append(
-            f"in the back-test the 95 % band held only {100 * test.inside:.0f} % of the epochs. Do not rely on it."
+        return [*row, "none", "none", "none"]
+    repeated = format_duration(test.naive_season) if test.naive_season else "value"
+    naive = f"{format_length(test.naive_error)} (the last {repeated})"
+    return [*row, format_length(test.error), naive, f"{100 * test.inside:.0f} %"]
+
+
+def _back_test_method(forecast: SeriesForecast) -> list[str]:
+    tested = [(axis, axis.test) for axis in forecast.axes if axis.test]
+    if not tested:
+        return []
+    length = format_duration(seconds_between(forecast.time[tested[0][1].cut - 1], forecast.time[-1]))
+    text = (
+        f"The back-test predicts the last {length} from a model chosen and fitted without them. "
+        "Its errors are root mean squares."
+    )
+    others = [f"{a.name} {t.prediction.model}" for a, t in tested if t.prediction.model != a.prediction.model]
+    return [f"{text} The back-test chose another model for: {'; '.join(others)}." if others else text]
+
+
+def _parameters(axes: Sequence[AxisForecast]) -> Table:
+    rows = [
+        (
+            a.name,
+            key,
+            f"{a.prediction.parameters[key]:.4g}",
+            f"{std:.2g}" if np.isfinite(std) else "undetermined",
         )
-    if not np.isfinite(prediction.std).all():
-        found.append(
-            "the record leaves some epochs of the forecast open, such as hours that were never observed."
-        )
-    if not prediction.converged:
-        found.append("the fit did not settle on one maximum, so the band is approximate.")
-    return found
+        for a in axes
+        for key, std in a.prediction.parameter_std.items()
+    ]
+    return Table(("Axis", "Parameter", "Value", "Standard error"), rows)
+
+
+def _entries(forecast: SeriesForecast) -> dict[str, Any]:
+    entries: dict[str, dict[str, Any]] = {"forecast": {}, "model": {}, "backtest": {}}
+    for axis in forecast.axes:
+        prediction, test = axis.prediction, axis.test
+        entries["forecast"][axis.name] = {
+            "time": forecast.future[-1],
+            "position_m": prediction.mean[-1],
+            "std_m": prediction.std[-1],
+        }
+        entries["model"][axis.name] = {
+            "name": prediction.model,
+            "season_s": prediction.season or None,
+            "parameters": prediction.parameters,
+            "parameter_std": prediction.parameter_std,
+            "converged": prediction.converged,
+            "outliers": forecast.time[prediction.rejected],
+        }
+        entries["backtest"][axis.name] = test and {
+            "first_epoch": forecast.time[test.cut],
+            "model": test.prediction.model,
+            "rms_error_m": test.error,
+            "naive_rms_error_m": test.naive_error,
+            "naive_season_s": test.naive_season or None,
+            "share_inside_band": test.inside,
+        }
+    return entries
+
+
+def _panel(forecast: SeriesForecast, axis: AxisForecast) -> Panel:
+    past, test, prediction = forecast.time, axis.test, axis.prediction
+    since = past[-1] - _HISTORY_SHOWN * (forecast.future[-1] - past[-1])
+    first = max(0, min(int(np.searchsorted(past, since)), len(past) - 100))
+    time = np.concatenate([past, forecast.future])
+
+    def placed(values: Any, start: int, empty: Any = np.nan) -> Any:
+        whole = np.full(len(time), empty)
+        whole[start : start + len(values)] = values
+        return whole[first:]
+
+    return Panel(
+        axis.name.capitalize(),
+        time[first:],
+        placed(prediction.mean, len(past)),
+        placed(prediction.std, len(past)),
+        observed=placed(axis.observed, 0),
+        rejected=placed(prediction.rejected, 0, False),
+        others=[("back-test", placed(test.prediction.mean, test.cut))] if test else [],
+        estimate_label="forecast",
+    )

@@ -1,184 +1,261 @@
-"""The table, the summary and the terminal text of `geokalman run`."""
+"""The table and the document of `geokalman run`."""
 
-from functools import partial
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from geokalman._typing import Floats
 from geokalman.analysis.axis import Axis
-from geokalman.analysis.influences import budget_summary
-from geokalman.analysis.point import Point
-from geokalman.workflows import verdict
-from geokalman.workflows.result import Result, summary_of
-from geokalman.workflows.run_page import draw_plot, make_page
-from geokalman.workflows.run_view import RunView
+from geokalman.analysis.motion import MOTION_NAMES
+from geokalman.analysis.point import Point, longest_blunder
+from geokalman.analysis.settings import RunSettings
+from geokalman.analysis.verdict import State, Verdict
+from geokalman.report import run_details as details
+from geokalman.report import run_sentences as sentences
+from geokalman.report.document import Document, Figure, Panel, Section, Table
+from geokalman.report.findings import about, notes_of, warnings_of
+from geokalman.report.influences import budget_section, budget_summary
+from geokalman.report.inputs import describe_series
+from geokalman.report.units import format_length, format_span, with_band
+
+_MOST_PLOTTED = 16  # points
+_MOST_ROWS = 60  # of a table, for each point
 
 
-def result_of(view: RunView) -> Result:
-    return Result(
-        _table(view), _summary(view), _lines(view), partial(draw_plot, view), partial(make_page, view)
-    )
+@dataclass(frozen=True)
+class RunReport:
+    points: Sequence[Point]
+    verdict: Verdict
+    files: Sequence[str]
+    settings: RunSettings
+    truth: Mapping[str, Floats] = field(default_factory=dict)  # by axis, of a simulation
 
+    @property
+    def _several(self) -> bool:
+        return len(self.points) > 1
 
-def _table(view: RunView) -> dict[str, Any]:
-    tables = [_columns(view, point) for point in view.points]
-    names = dict.fromkeys(name for table in tables for name in table)
-    return {
-        name: np.concatenate([t.get(name, np.full(len(t["time"]), np.nan)) for t in tables]) for name in names
-    }
+    @property
+    def _axes(self) -> list[tuple[Point, Axis]]:
+        return [(point, axis) for point in self.points for axis in point.axes]
 
+    def _label(self, point: Point, axis: str) -> str:
+        return f"{point.name} {axis}" if self._several else axis
 
-def _columns(view: RunView, point: Point) -> dict[str, Any]:
-    series, axes = point.selection.series, {axis.name: axis for axis in point.axes}
-    unknown = np.full(len(series), np.nan)
-    columns: dict[str, Any] = {"time": series.time}
-    if view.several:
-        columns["target"] = np.full(len(series), point.name)
-    for suffix, attribute in (("m", "displacement"), ("std_m", "std")):
-        columns |= {
-            f"{name}_{suffix}": getattr(axes.get(name), attribute, unknown) for name in series.channels
-        }
-    if view.budget is not None:
-        radii = {axis.name: axis.bounds.position.radius for axis in point.axes if axis.bounds}
-        columns |= {f"{name}_radius_m": radii.get(name, unknown) for name in series.channels}
-    observed = series.values - point.shift
-    columns |= {f"{name}_observed_m": observed[:, channel] for channel, name in enumerate(series.channels)}
-    columns |= {f"{name}_true_m": values for name, values in (view.truth or {}).items()}
-    columns |= {f"{a.name}_{key}": v for a in point.axes for key, v in a.explanation.columns.items()}
-    flags = np.full(len(series), "ok", dtype="U8")
-    flags[np.isnan(observed).any(axis=1)] = "missing"
-    for axis in point.axes:
-        flags[list(axis.steps)] = "step"
-    for axis in point.axes:
-        flags[axis.rejected] = "rejected"
-    return columns | {"flag": flags}
-
-
-def _by_axis(view: RunView, describe: Any) -> dict[str, Any]:
-    """Keyed by axis, and first by target where there are several."""
-    entries = {point.name: {axis.name: describe(point, axis) for axis in point.axes} for point in view.points}
-    return entries if view.several else entries[view.points[0].name]
-
-
-def _summary(view: RunView) -> dict[str, Any]:
-    def origin(point: Point) -> dict[str, Any]:
-        series = point.selection.series
-        shift = dict(zip(series.channels, point.shift, strict=True))
+    def table(self) -> dict[str, Any]:
+        tables = list(map(self._columns, self.points))
+        names = dict.fromkeys(name for table in tables for name in table)
         return {
-            "frame": series.origin.frame,
-            "coordinates_m": series.origin.coordinates,
-            "shift_m": shift,
+            name: np.concatenate([table.get(name, np.full(len(table["time"]), np.nan)) for table in tables])
+            for name in names
         }
 
-    def target(point: Point) -> dict[str, str]:
-        return {"target": point.name} if view.several else {}
+    def _columns(self, point: Point) -> dict[str, Any]:
+        series = point.selection.series
+        observed, unknown = series.values - point.shift, np.full(len(series), np.nan)
 
-    left_out: dict[str, int] = {}
-    for point in view.points:
-        for why, count in point.selection.left_out.items():
-            left_out[why] = left_out.get(why, 0) + count
-    first = view.points[0]
-    steps = [
-        {"time": point.time[k], **target(point), "axis": axis.name, "size_m": size, "std_m": std}
-        | ({"radius_m": axis.bounds.steps.get(k)} if axis.bounds else {})
-        for point, axis in view.axes
-        for k, (size, std) in axis.steps.items()
-    ]
-    return summary_of(
-        view.command,
-        simulated=view.truth is not None,
-        input={
-            "files": view.files,
-            "name": view.title,
-            "format": first.selection.series.format,
-            "epochs_read": sum(point.selection.epochs_read for point in view.points),
-            "epochs_used": sum(len(point.time) for point in view.points),
-            "rows_dropped": first.selection.series.dropped,
+        def by_channel(suffix: str, values: Mapping[str, Floats]) -> dict[str, Floats]:
+            return {f"{name}_{suffix}": values.get(name, unknown) for name in series.channels}
+
+        columns: dict[str, Any] = {"time": series.time}
+        if self._several:
+            columns["target"] = np.full(len(series), point.name)
+        columns |= by_channel("m", {axis.name: axis.displacement for axis in point.axes})
+        columns |= by_channel("std_m", {axis.name: axis.std for axis in point.axes})
+        if self.settings.budget:
+            columns |= by_channel(
+                "radius_m", {a.name: a.bounds.position.radius for a in point.axes if a.bounds}
+            )
+        columns |= by_channel("observed_m", dict(zip(series.channels, observed.T, strict=True)))
+        if self.truth:
+            columns |= by_channel("true_m", self.truth)
+        flags = np.where(np.isnan(observed).any(axis=1), "missing", "ok").astype("U8")
+        for axis in point.axes:
+            flags[list(axis.steps)] = "step"
+            if axis.responses:
+                columns[f"{axis.name}_response_m"] = axis.responses.total
+                columns[f"{axis.name}_unexplained_m"] = axis.change
+                columns[f"{axis.name}_unexplained_std_m"] = axis.change_std
+        for axis in point.axes:
+            flags[axis.rejected] = "rejected"
+        return columns | {"flag": flags}
+
+    def document(self) -> Document:
+        given = self._input()
+        used, read = given["epochs_used"], given["epochs_read"]
+        span = format_span(np.array([given["first_epoch"], given["last_epoch"]]))
+        notes = list(dict.fromkeys(note for point in self.points for note in point.selection.series.notes))
+        if forces := self.settings.force_table:
+            notes += [f"Forces: {note}" for note in forces.notes]
+        longest = longest_blunder(self.points[-1].selection.series, self.settings)
+        return Document(
+            command="run",
+            title=given["name"],
+            subtitle=f"{used:,} epochs, {span}" if used == read else f"{used:,} of {read:,} epochs, {span}",
+            headline=sentences.headline(self.points, self.verdict),
+            verdict=self.verdict,
+            statements=self._statements(),
+            plot=self._plot(given["name"]),
+            overview=[self._overview()],
+            assumption=sentences.assumption(self._axes[0][0], self.settings.noise is not None),
+            warnings=warnings_of(self.verdict),
+            notes=[*notes, *notes_of(self.verdict)],
+            sections=self._sections(),
+            input=given,
+            settings=self.settings.described() | {"longest_blunder_s": longest},
+            entries=self._entries(),
+        )
+
+    def _input(self) -> dict[str, Any]:
+        selections = [point.selection for point in self.points]
+        each = [describe_series(selection, self.files) for selection in selections]
+        origins, left_out = {}, Counter[str]()
+        for point, described in zip(self.points, each, strict=True):
+            shift = dict(zip(point.selection.series.channels, point.shift, strict=True))
+            origins[point.name] = described["origin"] | {"shift_m": shift}
+            left_out.update(point.selection.left_out)
+        names = ", ".join(Path(file).name for file in self.files[:3])
+        return each[0] | {
+            "name": names if self._several else self.points[0].name,
+            "epochs_read": sum(described["epochs_read"] for described in each),
+            "epochs_used": sum(described["epochs_used"] for described in each),
             "epochs_left_out": left_out,
-            "first_epoch": min(point.time[0] for point in view.points),
-            "last_epoch": max(point.time[-1] for point in view.points),
-            "origin": {point.name: origin(point) for point in view.points} if view.several else origin(first),
-        },
-        settings=view.settings,
-        verdict={
-            "moved": any(point.moved for point in view.points),
-            "undecided": any(axis.undecided for _, axis in view.axes),
-            "text": verdict.headline(view.points),
-            "findings": view.findings(),
-            "assumption": view.assumption(),
-        },
-        movement=_by_axis(view, _movement),
-        model=_by_axis(view, lambda point, axis: _model(axis, view.automatic)),
-        tests=_by_axis(view, _tests),
-        steps=sorted(steps, key=lambda step: step["time"]),
-        imprecision=view.budget and budget_summary(view.budget, radii=_by_axis(view, _radii)),
-        warnings=view.warnings(),
-        notes=[*view.remarks, *view.notes()],
-    )
+            "first_epoch": min(described["first_epoch"] for described in each),
+            "last_epoch": max(described["last_epoch"] for described in each),
+            "origin": origins if self._several else origins[self.points[0].name],
+        }
 
+    def _statements(self) -> list[str]:
+        """Of several points, only the axes on which something happened."""
+        return [
+            about([point.name] if self._several else [], sentences.statement(point, axis))
+            for point, axis in self._axes
+            if axis.significant or axis.responses or not self._several
+        ]
 
-def _lines(view: RunView) -> list[str]:
-    return [
-        *view.remarks,
-        f"{view.title}: {view.span()}",
-        *(f"Note: {note}" for note in view.notes()),
-        "",
-        verdict.headline(view.points),
-        *(f"  {finding}" for finding in view.findings()),
-        "",
-        *view.overview().lines(),
-        "",
-        view.assumption(),
-        *(f"Warning: {warning}" for warning in view.warnings()),
-    ]
+    def _by_axis(self, describe: Callable[[Point, Axis], Any]) -> dict[str, Any]:
+        """Keyed by axis, and first by target where there are several."""
+        entries = {point.name: {a.name: describe(point, a) for a in point.axes} for point in self.points}
+        return entries if self._several else entries[self.points[0].name]
 
+    def _entries(self) -> dict[str, Any]:
+        steps = []
+        for point, axis in self._axes:
+            for epoch, (size, std) in axis.steps.items():
+                step = {"time": point.time[epoch], "axis": axis.name, "size_m": size, "std_m": std}
+                if self._several:
+                    step["target"] = point.name
+                if axis.bounds:
+                    step["radius_m"] = axis.bounds.steps.get(epoch)
+                steps.append(step)
+        budget, automatic = self.settings.budget, self.settings.motion == "auto"
+        return {
+            "simulated": bool(self.truth),
+            "movement": self._by_axis(details.movement),
+            "model": self._by_axis(lambda point, axis: details.model(point, axis, automatic)),
+            "tests": self._by_axis(details.tests),
+            "steps": sorted(steps, key=lambda step: step["time"]),
+            "imprecision": budget and budget_summary(budget, radii=self._by_axis(details.radii)),
+        }
 
-def _movement(point: Point, axis: Axis) -> dict[str, Any]:
-    k = verdict.peak(axis)
-    return {
-        "moved": axis.moved,
-        "p_value": axis.p_value,
-        "change_m": axis.change[-1],
-        "change_std_m": axis.change_std[-1],
-        "largest_change_m": axis.change[k],
-        "largest_change_std_m": axis.change_std[k],
-        "largest_change_time": point.time[k],
-        "velocity_m_per_s": axis.velocity and axis.velocity[0],
-        "velocity_std_m_per_s": axis.velocity and axis.velocity[1],
-        "smallest_step_m": axis.smallest_step,
-        "smallest_drift_m": axis.smallest_drift,
-        "spells": [{"first": point.time[first], "last": point.time[last]} for first, last in axis.spells],
-    }
+    def _overview(self) -> Table:
+        rows = []
+        for point, axis in self._axes:
+            changes = axis.motion != "still" or axis.significant
+            change = [with_band(axis.change[-1], axis.change_std[-1]) if changes else "none found"]
+            if axis.bounds:
+                change.append(format_length(axis.bounds.change.radius[-1]))
+            model = sentences.reason(axis, self.settings.motion == "auto")
+            noise, rejected = format_length(axis.noise_std), f"{axis.rejected.sum():,}"
+            rows.append([self._label(point, axis.name), *change, noise, rejected, model])
+        radius = ["Its radius"] if self.settings.budget else []
+        return Table(("Axis", "Change (95 %)", *radius, "Noise", "Rejected", "Motion model"), rows)
 
+    def _plot(self, title: str) -> Figure:
+        shown = sorted(self.points, key=lambda point: list(State).index(point.verdict.state))[:_MOST_PLOTTED]
+        panels = [
+            self._panel(point, name)
+            for point in self.points
+            if point in shown
+            for name in point.selection.series.channels
+        ]
+        if len(shown) < len(self.points):
+            title += f" ({len(shown)} of {len(self.points)} points)"
+        columns = len(shown[0].selection.series.channels) if self._several else 1
+        return Figure(title, "Observed and estimated series with their bands", panels, columns)
 
-def _radii(point: Point, axis: Axis) -> dict[str, Any]:
-    assert axis.bounds is not None
-    position, change = axis.bounds.position, axis.bounds.change
-    return {
-        "undecided": axis.undecided,
-        "largest_radius_m": position.radius.max(),
-        "largest_radius_shares_m": position.at(np.argmax(position.radius)),
-        "change_radius_m": change.radius[-1],
-        "change_radius_shares_m": change.at(-1),
-    }
+    def _panel(self, point: Point, name: str) -> Panel:
+        series, axis = point.selection.series, next((a for a in point.axes if a.name == name), None)
+        label = self._label(point, name) if self._several else name.capitalize()
+        if axis is None:
+            return Panel(label, point.time, observed=series.values[:, series.channels.index(name)])
+        return Panel(
+            label,
+            point.time,
+            axis.displacement,
+            axis.std,
+            radius=axis.bounds.position.radius if axis.bounds else None,
+            observed=axis.observed,
+            rejected=axis.rejected,
+            truth=self.truth.get(name),
+            steps=[point.time[epoch] for epoch in axis.steps],
+            others=[("unexplained", axis.change + axis.displacement[0])] if axis.responses else (),
+        )
 
+    def _rows(
+        self, header: Sequence[str], rows_of: Callable[[Point, Axis], Sequence[Sequence[str]]]
+    ) -> list[str | Table]:
+        rows = [[self._label(p, axis.name), *row] for p, axis in self._axes for row in rows_of(p, axis)]
+        most = _MOST_ROWS * len(self.points)
+        table = Table(("Axis", *header), rows[:most])
+        if len(rows) > most:
+            return [table, f"And {len(rows) - most:,} more."]
+        return [table] if rows else []
 
-def _model(axis: Axis, automatic: bool) -> dict[str, Any]:
-    return {
-        "motion": axis.motion,
-        "reason": verdict.reason(axis, automatic),
-        "bic_above_best": axis.evidence,
-        "parameters": axis.model._parameters(),
-        "parameter_std": axis.parameter_std,
-        "noise_std_m": axis.noise_std,
-        "converged": axis.converged,
-        **axis.explanation.summary,
-    }
+    def _imprecision(self) -> list[Section]:
+        if self.settings.budget is None:
+            return []
+        shares = {
+            f"{self._label(point, axis.name)} {quantity}": bounds.at(np.argmax(bounds.radius))
+            for point, axis in self._axes
+            if axis.bounds
+            for quantity, bounds in (("position", axis.bounds.position), ("change", axis.bounds.change))
+        }
+        remark = (
+            "The plot shows the radius of the position. The verdict takes that of the change since the first epoch, "
+            "in which a constant offset cancels. The table has the largest of each."
+        )
+        return [budget_section(self.settings.budget, shares, remark)]
 
-
-def _tests(point: Point, axis: Axis) -> dict[str, Any]:
-    named = ("mean_square", "p_value", "autocorrelation", "whiteness_p_value", "diverging")
-    return {name: getattr(axis.tests, name) for name in named} | {
-        "share_of_epochs_failing": verdict.failing_share(axis),
-        "rejected_epochs": axis.rejected.sum(),
-    }
+    def _sections(self) -> list[Section]:
+        motions = list(dict.fromkeys(motion for _, axis in self._axes for motion in axis.evidence))
+        evidence = self._rows(
+            [MOTION_NAMES[motion].capitalize() for motion in motions],
+            lambda _, axis: [[f"{axis.evidence.get(motion, np.nan):.1f}" for motion in motions]],
+        )
+        steps = self._rows(("Time", "Size (95 %)"), details.step_rows) or ["No step was found."]
+        smallest = self._rows(("Smallest step that would show",), details.smallest_rows)
+        rejected = self._rows(("Epochs", "From", "To", "Largest deviation"), details.rejected_rows)
+        noise = self._rows(("Term", "Standard deviation", "Correlation time"), details.noise_rows)
+        tests = ("Mean d²/D", "p", "Epochs failing", "Correlation at lag 1", "Whiteness p", "Diverging")
+        of_evidence = (
+            "BIC above the best model's. A difference under 4 decides nothing, and one over 10 is strong."
+        )
+        of_tests = (
+            "If the model is right, the mean of d²/D is 1, 5 % of the epochs fail their test, "
+            "and the correlation is 0."
+        )
+        return [
+            Section(
+                "Estimates", self._rows(("Quantity", "Value (95 %)"), lambda _, a: sentences.estimates(a))
+            ),
+            *self._imprecision(),
+            Section("Steps", [*steps, *smallest]),
+            Section("Rejected epochs", rejected or ["No epoch was rejected."]),
+            Section("Noise model", noise),
+            Section("Motion models", [of_evidence, *evidence]),
+            Section("Innovation tests", [of_tests, *self._rows(tests, details.innovation_rows)]),
+        ]

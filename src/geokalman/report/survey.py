@@ -1,4 +1,4 @@
-"""The tables, the summary, the plots and the page of `geokalman survey`."""
+"""The tables and the document of `geokalman survey`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,39 +6,36 @@ from typing import Any
 
 import numpy as np
 
-from geokalman._units import ANGLES, format_length
-from geokalman.analysis.influences import budget_section, budget_summary, format_radius
-from geokalman.formats.stored.influences import Budget
-from geokalman.report.document import Page, Panel, Picture, Section, Table
+from geokalman._units import ANGLES
+from geokalman.analysis.verdict import Verdict
+from geokalman.report import survey_sentences as sentences
+from geokalman.report.document import Document, Figure, Panel, Section, Table
+from geokalman.report.findings import notes_of, warnings_of
+from geokalman.report.influences import budget_section, budget_summary
+from geokalman.report.inputs import by_axis, describe_shots
+from geokalman.report.units import format_angle, format_length, format_span, iso_time, with_band
 from geokalman.survey import geometry
 from geokalman.survey.geometry import AXES
 from geokalman.survey.movements import Movements
+from geokalman.survey.settings import SurveySettings
 from geokalman.survey.site import SiteSolution
-from geokalman.workflows.result import Result, iso_time, summary_of
-from geokalman.workflows.shot_inputs import by_axis, describe_input, describe_span, input_section
-from geokalman.workflows.verdict import with_band
 
 _MOST_PLOTTED, _MOST_STEPS = 10, 100
-_ARCSEC = ANGLES["arcsec"]
-_CORRECTIONS = (  # the column, its factor, the plot's label and its factor
-    ("orientation{}_mgon", 1 / ANGLES["mgon"], "Orientation (″)", 1 / _ARCSEC),
-    ("refraction{}", 1.0, "Coefficient of refraction", 1.0),
-    ("scale{}_ppm", 1e6, "Scale (ppm)", 1e6),
+_CORRECTIONS = (  # the column, its factor, and the plot's name and unit
+    ("orientation{}_mgon", 1 / ANGLES["mgon"], "Orientation", ("″", 1 / ANGLES["arcsec"])),
+    ("refraction{}", 1.0, "Coefficient of refraction", ("", 1.0)),
+    ("scale{}_ppm", 1e6, "Scale", ("ppm", 1e6)),
 )
 _READINGS = ("direction", "zenith", "distance")
 
 
 @dataclass(frozen=True)
-class SurveyOutput:
+class SurveyReport:
     found: Movements
+    verdict: Verdict
     solutions: Mapping[str, SiteSolution]  # by method: the chosen one first
     files: Sequence[str]
-    settings: Mapping[str, Any]
-    budget: Budget | None = None
-
-    def result(self) -> Result:
-        more = {"corrections": self._corrections()}
-        return Result(self._table(), self._summary(), self._lines(), self._plot, self._page, more)
+    settings: SurveySettings
 
     @property
     def _targets(self) -> list[tuple[int, str]]:
@@ -46,21 +43,9 @@ class SurveyOutput:
 
     @property
     def _chosen(self) -> SiteSolution:
-        return self.solutions[self.settings["method"]]
+        return self.solutions[self.settings.method]
 
-    def _notes(self) -> list[str]:
-        method = self.settings["method"]
-        own = f"The series are by {method}, cycle by cycle. The verdict and its figures are the filter's."
-        return self.found.notes() + [own] * (method != "kalman")
-
-    @property
-    def _title(self) -> str:
-        return self.found.shots.name or "Survey"
-
-    def _span(self) -> str:
-        return f"{len(self.found.shots):,} shots in {len(self.found.seen):,} cycles, {describe_span(self.found.shots)}"
-
-    def _table(self) -> dict[str, Any]:
+    def table(self) -> dict[str, Any]:
         found, record = self.found, self.found.site.record
         flags = np.select(
             [~found.seen, found.rejected, found.site.steps.any(axis=2)], ["missing", "rejected", "step"], "ok"
@@ -78,7 +63,7 @@ class SurveyOutput:
         }
         return {name: values.T.ravel() for name, values in columns.items()}
 
-    def _corrections(self) -> dict[str, Any]:
+    def corrections(self) -> dict[str, Any]:
         site = self.found.site
         columns: dict[str, Any] = {"time": site.record.cycles.cycle_time}
         for index, (method, solution) in enumerate(self.solutions.items()):
@@ -95,8 +80,10 @@ class SurveyOutput:
     def _movement(self, target: int) -> dict[str, Any]:
         found, record = self.found, self.found.site.record
         last, peak, (rate, rate_std) = found.last(target), found.peak(target), found.velocity(target)
+        verdict = self.verdict.parts[record.targets[target]]
         return {
-            "moved": target in found.moved,
+            "state": verdict.state,
+            "moved": verdict.moved,
             "role": found.role(target),
             "position_m": geometry.coordinates(found.zero[target]),
             "time": record.cycles.time[last, target],
@@ -134,7 +121,7 @@ class SurveyOutput:
         }
 
     def _imprecision(self) -> list[Section]:
-        if self.budget is None:
+        if self.settings.budget is None:
             return []
         shares = {
             f"{name} {axis} {quantity}": self._radii(target)[axis][f"{quantity}_radius_shares_m"]
@@ -145,51 +132,37 @@ class SurveyOutput:
         remark = (
             "The table is for the last cycle. A constant error moves the position, and cancels in its change."
         )
-        return [budget_section(self.budget, shares, remark)]
+        return [budget_section(self.settings.budget, shares, remark)]
 
-    def _summary(self) -> dict[str, Any]:
-        found, site, names = self.found, self.found.site, self.found.site.record.targets
+    def _entries(self) -> dict[str, Any]:
+        found, site, budget = self.found, self.found.site, self.settings.budget
         noise = ("direction_std_rad", "zenith_std_rad", "distance_std_m")
-        return summary_of(
-            "survey",
-            input=describe_input(found.shots, self.files)
-            | {"cycles": len(found.seen), "targets": {name: self._counts(i) for i, name in self._targets}},
-            settings=self.settings,
-            verdict={
-                "moved": bool(found.moved),
-                "undecided": bool(found.undecided),
-                "text": found.headline,
-                "findings": found.findings(),
-                "assumption": found.assumption,
-            },
-            datum={
-                "held_by": [names[i] for i in site.datum.datum_points],
+        return {
+            "datum": {
+                "held_by": found.names(site.datum.datum_points),
                 "moved_references": found.moved_references,
                 "disputed": site.datum.disputed,
             },
-            movement={name: self._movement(i) for i, name in self._targets},
-            model={name: dict(zip(noise, site.noise[i], strict=True)) for i, name in self._targets},
-            tests={
+            "movement": {name: self._movement(i) for i, name in self._targets},
+            "model": {name: dict(zip(noise, site.noise[i], strict=True)) for i, name in self._targets},
+            "tests": {
                 name: {"mean_square": dict(zip(_READINGS, site.mean_square[i], strict=True))}
                 for i, name in self._targets
             },
-            steps=found.steps,
-            imprecision=self.budget
-            and budget_summary(self.budget, radii={name: self._radii(i) for i, name in self._targets}),
-            warnings=found.warnings(),
-            notes=self._notes(),
-        )
+            "steps": found.steps,
+            "imprecision": budget
+            and budget_summary(budget, radii={name: self._radii(i) for i, name in self._targets}),
+        }
 
     def _overview(self) -> Table:
         found, rows = self.found, []
         for target, name in self._targets:
             last = found.last(target)
-            calm = "undecided" if target in found.undecided else "still"
             bands = map(with_band, found.displacement[last, target], found.std[last, target])
-            rows.append([name, found.role(target), "moved" if target in found.moved else calm, *bands])
+            rows.append([name, found.role(target), self.verdict.parts[name].state, *bands])
             if found.bounds:
                 rows[-1].append(
-                    " / ".join(map(format_radius, found.bounds[target].displacement.radius[last]))
+                    " / ".join(map(format_length, found.bounds[target].displacement.radius[last]))
                 )
         radius = ["Radius (E / N / U)"] if found.bounds else []
         return Table(("Target", "Role", "Verdict", "East (95 %)", "North (95 %)", "Up (95 %)", *radius), rows)
@@ -200,7 +173,7 @@ class SurveyOutput:
             [
                 name,
                 *(f"{count:,}" for count in self._counts(i).values()),
-                *(f"{std / _ARCSEC:.1f}″" for std in site.noise[i, :2]),
+                *map(format_angle, site.noise[i, :2]),
                 format_length(site.noise[i, 2]),
                 " / ".join(f"{value:.2f}" for value in site.mean_square[i]),
             ]
@@ -209,36 +182,16 @@ class SurveyOutput:
         counted = ("Measured", "Missing", "Rejected", "Failed shots", "Wrong prism")
         return Table(("Target", *counted, "Direction", "Zenith", "Distance", "Mean d²/D"), rows)
 
-    def _lines(self) -> list[str]:
-        found = self.found
-        missing, rejected = (~found.seen).sum(), found.rejected.sum()
-        return [
-            f"{self._title}: {self._span()}",
-            *(f"Note: {note}" for note in self._notes()),
-            "",
-            found.headline,
-            *(f"  {finding}" for finding in found.findings()),
-            "",
-            *self._overview().lines(),
-            "",
-            f"Of {found.seen.size:,} positions, {missing:,} are missing and {rejected:,} have a rejected reading.",
-            found.assumption,
-            *(f"Warning: {warning}" for warning in found.warnings()),
-        ]
-
-    def _plot(self) -> bytes:
-        from geokalman.report.render.png import draw_panels
-
+    def _plot(self, title: str) -> Figure:
         found, record = self.found, self.found.site.record
         shown = list(dict.fromkeys([*found.moved, *range(len(record.targets))]))[:_MOST_PLOTTED]
         others = {method: found.in_metres(each.movement) for method, each in list(self.solutions.items())[1:]}
         values, std, panels = found.in_metres(self._chosen.movement), found.std_in_metres(self._chosen), []
         for target in shown:
             for i, axis in enumerate(AXES):
-                large = np.fmax.reduce(np.abs(found.displacement[:, target, i])) > 10
                 name = f"{record.targets[target]} {axis}" if len(shown) > 1 else axis.capitalize()
                 panel = Panel(
-                    f"{name} ({'m' if large else 'mm'})",
+                    name,
                     record.cycles.time[:, target],
                     values[:, target, i]
                     if self._chosen is found.site.kalman
@@ -249,20 +202,19 @@ class SurveyOutput:
                     rejected=found.rejected[:, target],
                     steps=list(record.cycles.time[found.site.steps[:, target].any(axis=1), target]),
                     others=[(method, self._clean(each, target, i)) for method, each in others.items()],
-                    scale=1.0 if large else 1000.0,
-                    estimate_label=self.settings["method"],
+                    estimate_label=self.settings.method,
                 )
                 panels.append(panel)
         part = f" ({len(shown)} of {len(record.targets)} targets)" if len(shown) < len(record.targets) else ""
-        return draw_panels(self._title + part, panels, 3 if len(shown) > 1 else 1)
+        return Figure(
+            title + part, "Each target's displacement with its band", panels, 3 if len(shown) > 1 else 1
+        )
 
     def _clean(self, values: Any, target: int, axis: int) -> Any:
         """Without the target's own blunders, which would flatten the plot."""
         return np.where(self.found.rejected[:, target], np.nan, values[:, target, axis])
 
-    def _correction_plot(self) -> list[str | Picture]:
-        from geokalman.report.render.png import draw_panels
-
+    def _correction_plot(self) -> list[str | Figure]:
         if not self.found.site.datum.datum_points:
             return []
         (method, chosen), *others = self.solutions.items()
@@ -273,43 +225,53 @@ class SurveyOutput:
                 chosen.corrections[:, b],
                 chosen.correction_std[:, b],
                 others=[(name, each.corrections[:, b]) for name, each in others],
-                scale=factor,
+                unit=unit,
                 estimate_label=method,
             )
-            for b, (*_, label, factor) in enumerate(_CORRECTIONS)
+            for b, (*_, label, unit) in enumerate(_CORRECTIONS)
         ]
-        picture = Picture(
-            draw_panels("Corrections", panels), "Orientation, refraction and scale in each cycle"
-        )
+        picture = Figure("Corrections", "Orientation, refraction and scale in each cycle", panels)
         return ["How each has changed since the first cycles. This much is taken off the readings.", picture]
 
-    def _page(self, plot: bytes) -> Page:
-        found = self.found
-        steps = [
+    def _steps(self) -> str | Table:
+        rows = [
             [
                 step["target"],
                 iso_time(step["time"]),
                 *(with_band(step[f"{a}_m"], step[f"{a}_std_m"]) for a in AXES),
             ]
-            for step in found.steps[:_MOST_STEPS]
+            for step in self.found.steps[:_MOST_STEPS]
         ]
-        frame = "Displacements count from each target's first cycle. North is the zero of the instrument's circle."
+        return Table(("Target", "Time", "East", "North", "Up"), rows) if rows else "No step was found."
+
+    def document(self) -> Document:
+        found, shots, cycles = self.found, self.found.shots, len(self.found.seen)
+        title, counts = shots.name or "Survey", {name: self._counts(i) for i, name in self._targets}
+        frame = (
+            "Displacements count from each target's first cycle. North is the zero of the instrument's circle. "
+            f"Of {found.seen.size:,} positions, {(~found.seen).sum():,} are missing and {found.rejected.sum():,} "
+            "have a rejected reading."
+        )
         noise = "Counts of cycles, and the fitted noise of one cycle. If the model is right, the mean of d²/D is 1."
-        sections = [
-            Section(
-                "Displacements",
-                [self._overview(), frame, Picture(plot, "Each target's displacement with its band")],
-            ),
-            Section(
-                "Steps",
-                [Table(("Target", "Time", "East", "North", "Up"), steps) if steps else "No step was found."],
-            ),
-            *self._imprecision(),
-            Section("Corrections", self._correction_plot()),
-            Section("Shots and noise", [noise, self._quality()]),
-            input_section(self._notes(), self.files, self.settings),
-        ]
-        findings = [*found.findings(), found.assumption]
-        return Page(
-            self._title, self._span(), found.headline, found.tone, findings, found.warnings(), sections
+        return Document(
+            command="survey",
+            title=title,
+            subtitle=f"{len(shots):,} shots in {cycles:,} cycles, {format_span(shots.time)}",
+            headline=sentences.headline(found, self.verdict),
+            verdict=self.verdict,
+            statements=sentences.statements(found),
+            plot=self._plot(title),
+            overview=[self._overview(), frame],
+            assumption=sentences.assumption(found),
+            warnings=warnings_of(self.verdict, name_points=True),
+            notes=[*shots.notes, *notes_of(self.verdict)],
+            sections=[
+                Section("Steps", [self._steps()]),
+                *self._imprecision(),
+                Section("Corrections", self._correction_plot()),
+                Section("Shots and noise", [noise, self._quality()]),
+            ],
+            input=describe_shots(shots, self.files) | {"cycles": cycles, "targets": counts},
+            settings=self.settings.described() | {"atmosphere": found.site.record.atmosphere},
+            entries=self._entries(),
         )

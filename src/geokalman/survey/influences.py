@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from geokalman._typing import Floats
-from geokalman.analysis.influences import Bounds, Component, combine, components_of
+from geokalman.analysis.influences import Bounds, Component, check_budget, combine, components_of
 from geokalman.estimation.data import prepare
 from geokalman.estimation.passes import Wanted, run_pass
 from geokalman.formats.stored.influences import Budget
@@ -122,6 +122,7 @@ def _of_target(
 
 def site_bounds(budget: Budget, site: Site, lag: int | None, filtered: bool) -> list[TargetBounds]:
     """For the smoother or the filter, or with `filtered` false for a method that solves each cycle for itself."""
+    check_budget(budget, AXES, polar=True)
     references = {i: _errors(budget, site, i)[1] for i in site.datum.datum_points}
     return [
         _of_target(budget, site, target, list(_sources(budget, site, target, references)), lag, filtered)

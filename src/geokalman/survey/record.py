@@ -53,11 +53,6 @@ class Record:
     unusable: Sequence[str]  # targets that never had all three readings
 
 
-def check_std(name: str, std: float | None) -> None:
-    if std is not None and not (isinstance(std, int | float) and 0 < std < np.inf):
-        raise InputError(f"{name} must be a positive standard deviation, not {std!r}.")
-
-
 def make_record(
     shots: Shots,
     references: Sequence[str],
@@ -66,8 +61,6 @@ def make_record(
     angle_std: float | None = None,
     distance_std: float | None = None,
 ) -> Record:
-    check_std("angle_std", angle_std)
-    check_std("distance_std", distance_std)
     shots = cycling.timed(shots)
     every = cycling.target_names(shots)
     for name in references:

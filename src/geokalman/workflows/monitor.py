@@ -4,23 +4,32 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from geokalman.analysis.selection import NoiseSource
+from geokalman._files import write_bytes
+from geokalman.analysis.settings import NoiseSource
 from geokalman.errors import InputError
-from geokalman.formats.options import Options
-from geokalman.formats.stored.influences import read_budget
-from geokalman.monitor.journal import OUTPUTS, Journal, open_journal
-from geokalman.monitor.settings import MonitorSettings, load_noise, split_learning
+from geokalman.monitor.journal import ALARMS, OUTPUTS, SUMMARY, Journal, open_journal
+from geokalman.monitor.settings import MonitorSettings
 from geokalman.monitor.sources import PATIENCE, GrowingFile, StandardInput
-from geokalman.report.monitor import Output
+from geokalman.monitor.status import latest_alarms, latest_rows, status_of
+from geokalman.report.monitor import monitor_document, monitor_figure, worded
+from geokalman.report.render.summary import encode
 from geokalman.workflows.result import Result
 
 _log = logging.getLogger("geokalman.monitor")
 _REPORT_EVERY = 60.0  # seconds
 _MOST_RETURNED = 1000  # alarm records
+
+
+class MonitorResult(Result):
+    def save(self, folder: str | PathLike[str], *, report: bool = True, parquet: bool = False) -> list[Path]:
+        if (Path(folder) / ALARMS).exists():
+            raise InputError(f"{folder} is a monitor's own folder. Save the latest rows somewhere else.")
+        return super().save(folder, report=report, parquet=parquet)
 
 
 def run_monitor(
@@ -47,9 +56,6 @@ def run_monitor(
 ) -> Result:
     """Do what `geokalman monitor` does: filter what is new in a file, append the results, and raise alarms.
 
-    The result's table holds the latest rows of series.csv. Its summary is summary.json with two more entries:
-    `new_alarms`, the records of this call, and `alarm`, true where the command ends with status 3.
-
     Args:
         source: a text file of coordinates or shots, or "-" for standard input, which is read to its end.
         output: the folder of series.csv, alarms.jsonl and summary.json.
@@ -69,24 +75,18 @@ def run_monitor(
         stop: ends the call once the lines in hand are committed.
         on_alarm: called with each record of alarms.jsonl, once it is on disk.
         **reading: the options of `read` or `read_shots`.
+
+    Returns:
+        The latest rows of series.csv in `.table`. `.summary` is summary.json with two more entries: `new_alarms`,
+        the records of this call, and `alarm`, true where the command ends with status 3.
+
+    Raises:
+        GeokalmanError: if a file cannot be read, a setting is wrong, or the state is damaged or in use.
     """
+    settings = MonitorSettings.of(locals())
+    settings.described()  # reads the noise and the influences, so that a bad one stops the call here
     if not isinstance(source, str | PathLike):
         raise InputError('A monitor reads one growing file, or "-". For arrays in memory, use Stream.')
-    names = reference.split(",") if isinstance(reference, str) else reference or ()
-    settings = MonitorSettings(
-        max_displacement,
-        max_velocity,
-        max_silence,
-        *split_learning(learn),
-        load_noise(noise),
-        quality,
-        skip,
-        longest_blunder,
-        response,
-        tuple(name for name in (str(name).strip() for name in names) if name),
-        None if influences is None else read_budget(influences),
-        Options.of(reading),
-    )
     path, folder = Path(source), Path(output)
     state = folder / "state.json" if state is None else Path(state)
     piped, outputs = path == Path("-"), [(folder / name).resolve() for name in OUTPUTS]
@@ -125,18 +125,17 @@ class _Run:
             stale |= news and self._report
             if (draw := stale and time.monotonic() - drawn >= _REPORT_EVERY) or news:
                 self._commit(None, [])
-                (output := self._output()).write(draw)
-                if output.status != told:
-                    told = output.status
-                    _log.info(output.verdict())
+                result = self._publish(draw, with_rows=draw)
+                if (status := status_of(watch)) != told:
+                    told = status
+                    _log.info(result._document.headline)
                 drawn, stale = (time.monotonic(), False) if draw else (drawn, stale)
             news = False
             if isinstance(feed, GrowingFile):
                 time.sleep(PATIENCE)  # a signal handler that sets the event could deadlock with a wait on it
         self._commit(None, [])
-        output = self._output()
-        output.write(self._report)
-        result = output.result(self._records, bool(watch.standing) or watch.raised > watch.reported)
+        result, alarm = self._publish(self._report), bool(watch.standing) or watch.raised > watch.reported
+        result = replace(result, summary={**result.summary, "alarm": alarm, "new_alarms": self._records})
         if watch.raised > watch.reported:  # only now, so that a kill cannot swallow the exit status
             watch.reported = watch.raised
             self._commit(None, [])
@@ -157,12 +156,13 @@ class _Run:
         return news or bool(records)
 
     def _commit(self, rows: dict[str, Any] | None, records: list[dict[str, Any]]) -> None:
+        records = list(map(worded, records))
         self._journal.commit(rows, records)
         self._records = (self._records + records)[-_MOST_RETURNED:]
         for record in records if self._on_alarm else ():
             self._on_alarm(dict(record))  # type: ignore[misc]
 
-    def _output(self) -> Output:
+    def _remarks(self) -> list[str]:
         feed, remarks = self._feed, [*self._journal.notes, *self._feed.notes]
         if self._stop.is_set():
             remarks.append("Stopped on request. The next run goes on from here.")
@@ -170,4 +170,20 @@ class _Run:
             remarks.append(f"{feed.name} is not there.")
         elif feed.half_line:
             remarks.append("The last line has no line end yet, and waits for it.")
-        return Output(self._journal, self._settings, feed.name, remarks)
+        return [f"Note: {remark}" for remark in remarks]
+
+    def _publish(self, report: bool, with_rows: bool = True) -> Result:
+        """Write the summary, and the plot and the page if they are wanted."""
+        journal, name, settings = self._journal, self._feed.name, self._settings
+        document, table = monitor_document(journal.watch, settings, name, journal.lengths), {}
+        if with_rows:
+            table = latest_rows(journal)
+            plot = monitor_figure(
+                journal.watch, name, settings.max_displacement, table, latest_alarms(journal)
+            )
+            document = replace(document, plot=plot, remarks=self._remarks())
+        result = MonitorResult._of(document, series=table)
+        files = result._report_files if report and document.plot else {}
+        for file, content in {**files, SUMMARY: encode(result.summary)}.items():
+            write_bytes(journal.folder / file, content)
+        return result

@@ -6,22 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from geokalman.adjustment.adjusting import METHODS as ADJUSTMENTS
-from geokalman.analysis.selection import check_choice
+from geokalman._checks import listing
 from geokalman.errors import InputError
-from geokalman.formats.reader import listing
 from geokalman.formats.shots import Shots
-from geokalman.models.checks import whole_number
-from geokalman.report.survey import SurveyOutput
-from geokalman.survey.influences import site_bounds
-from geokalman.survey.movements import Movements
-from geokalman.survey.record import make_record
-from geokalman.survey.site import per_cycle, solve_site
+from geokalman.report.survey import SurveyReport
+from geokalman.survey.movements import analyse_site
+from geokalman.survey.settings import SurveySettings
+from geokalman.survey.verdict import judge_site
+from geokalman.workflows.reading import ShotSource, load_shots
 from geokalman.workflows.result import Result
-from geokalman.workflows.shot_inputs import ShotSource, load_budget, load_shots
-
-METHODS = ("kalman", *ADJUSTMENTS)
-_COMPARED = ("kalman", "l1", "l2", "danish")
 
 
 def run_survey(
@@ -51,41 +44,19 @@ def run_survey(
         angle_std, distance_std: of one cycle's reading, in radians and metres. By default they are fitted.
         influences: a TOML file of bounds on systematic errors. A movement must then exceed their radius too.
         **reading: the options of `read_shots`. A `target` is read together with the references.
+
+    Returns:
+        Each target's displacement in each cycle in `.table`, and the verdict in `.summary`.
+
+    Raises:
+        GeokalmanError: if a file cannot be read, a setting is wrong, or the data are too few. The message names
+            the cause.
     """
-    check_choice("method", method, METHODS)
-    if lag is not None:
-        lag = whole_number(lag, "lag", 0)
-        if method != "kalman":
-            raise InputError(f"A lag belongs to the method kalman: {method} solves each cycle for itself.")
-    if isinstance(reference, str):
-        reference = [name.strip() for name in reference.split(",") if name.strip()]
-    names = [str(name) for name in reference or ()]
-    budget = load_budget(influences, lag)
-    shots, files = _load(source, reading, names)
-    record = make_record(shots, names, atmosphere=atmosphere, angle_std=angle_std, distance_std=distance_std)
-    if len(record.changes) < 2:
-        raise InputError(
-            f"{shots.name or 'The input'} holds one cycle of shots, and a movement needs two or more."
-        )
-    site = solve_site(record, lag)
-    solutions = {
-        name: site.kalman if name == "kalman" else per_cycle(site, name)
-        for name in dict.fromkeys([method, *(_COMPARED if compare else ())])
-    }
-    settings = {
-        "reference": names,
-        "method": method,
-        "lag": lag,
-        "compare": bool(compare),
-        "atmosphere": record.atmosphere,
-        "angle_std_rad": angle_std,
-        "distance_std_m": distance_std,
-        "influences": influences,
-        **reading,
-    }
-    bounds = [] if budget is None else site_bounds(budget, site, lag, method == "kalman")
-    found = Movements(site, shots, bounds)
-    return SurveyOutput(found, solutions, files, settings, budget).result()
+    settings = SurveySettings.of(locals())
+    shots, files = _load(source, reading, settings.reference)
+    found, solutions = analyse_site(shots, settings)
+    report = SurveyReport(found, judge_site(found, settings.method), solutions, files, settings)
+    return Result._of(report.document(), series=report.table(), corrections=report.corrections())
 
 
 def _load(

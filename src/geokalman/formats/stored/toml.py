@@ -5,8 +5,8 @@ import tomllib
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from geokalman._checks import nearest
 from geokalman.errors import InputError
-from geokalman.formats.options import nearest
 from geokalman.formats.source import PathLike, read_bytes, to_utf8
 
 VERSION_KEY = "format_version"

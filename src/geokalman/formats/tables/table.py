@@ -11,11 +11,12 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from geokalman._checks import nearest
 from geokalman._typing import Floats
 from geokalman._units import LENGTHS
 from geokalman.errors import InputError
 from geokalman.formats.log import Rows
-from geokalman.formats.options import Options, nearest
+from geokalman.formats.options import Options
 from geokalman.formats.source import Source
 from geokalman.formats.tables import cells
 from geokalman.formats.tables.grid import cut

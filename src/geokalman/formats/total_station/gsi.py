@@ -10,7 +10,7 @@ import numpy as np
 from geokalman._typing import Floats, Times
 from geokalman._units import ANGLES, LENGTHS
 from geokalman.formats import timescales
-from geokalman.formats.log import BAD_TIME, CUT_SHORT, UNREADABLE, Rows
+from geokalman.formats.log import BAD_TIME, CUT_SHORT, NEW_YEAR, UNREADABLE, Rows
 from geokalman.formats.options import Options
 from geokalman.formats.shots import Shots
 from geokalman.formats.source import Source
@@ -265,5 +265,7 @@ def _count_years(month: Floats, rows: Rows, options: Options, after: np.datetime
     year = np.full(len(month), np.nan)
     year[known] = first + np.cumsum(steps <= -6)
     if (steps <= -6).any():
-        rows.log.note(f"The dates pass New Year, and are taken to go on into {np.nanmax(year):.0f}.")
+        rows.log.note(
+            f"The dates pass New Year, and are taken to go on into {np.nanmax(year):.0f}.", NEW_YEAR
+        )
     return year

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from geokalman._checks import listing
 from geokalman.errors import InputError
 from geokalman.formats.log import Log, NoRowsError
 from geokalman.formats.options import Options
-from geokalman.formats.reader import detect, listing
+from geokalman.formats.reader import detect
 from geokalman.formats.shots import Shots, arrays_of
 from geokalman.formats.source import Paths, Source, open_source, path_list
 from geokalman.formats.total_station import gsi, shot_table

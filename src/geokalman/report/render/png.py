@@ -1,22 +1,21 @@
-"""Plots of series over time, and the look that all plots share."""
+"""A figure as a picture."""
 
 import io
 import textwrap
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure as Canvas
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from geokalman._typing import Floats
 from geokalman._units import Z95
-from geokalman.report.document import Panel
+from geokalman.report.document import Chart, Figure, Panel
 
 OBSERVED, ESTIMATE, REJECTED, TRUTH, IMPRECISION = "#a9b1bc", "#0b5cad", "#d1402f", "#111111", "#f0b24a"
 OTHERS = ("#d9730d", "#2e8b57", "#e377c2", "#17a2b8", "#8c564b", "#c9b100", "#7f7f00", "#555555")
@@ -36,26 +35,17 @@ _STYLE: Any = {
 }
 _COLUMNS = 1500  # more than a plot has pixels
 _MOST_DOTS = 40_000
+_LARGEST_IN_MM = 10.0  # metres
+_CURVES: dict[str, dict[str, Any]] = {
+    "observed": {"linestyle": "", "marker": ".", "markersize": 5, "color": OBSERVED},
+    "estimate": {"color": ESTIMATE},
+    "marked": {"linestyle": "", "marker": "o", "markersize": 3.5, "color": TRUTH},
+    "reference": {"linestyle": ":", "color": OBSERVED},
+}
 _style_lock = threading.RLock()
 
 
-@contextmanager
-def figure(title: str, width: float, height: float) -> Iterator[Figure]:
-    """A figure in the shared style. Call `as_png` inside the block."""
-    with _style_lock, matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        made = Figure(figsize=(width, height), dpi=110, layout="constrained")
-        made.suptitle(textwrap.fill(title, 100, max_lines=3), x=0.01, ha="left", fontweight="bold")
-        yield made
-
-
-def as_png(made: Figure) -> bytes:
-    buffer = io.BytesIO()
-    made.savefig(buffer, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3})
-    return buffer.getvalue()
-
-
-def shared_legend(made: Figure) -> None:
+def _shared_legend(made: Canvas) -> None:
     """One legend below all panels, with each label once."""
     entries = {
         label: handle
@@ -100,8 +90,15 @@ def _band(axes: Any, time: Any, centre: Floats, start: Floats, end: Floats, **st
     axes.fill_between(time[kept], low[kept], high[kept], linewidth=0, **style)
 
 
-def draw_panel(axes: Any, panel: Panel) -> None:
-    time, scale = panel.time, panel.scale
+def _unit(panel: Panel) -> tuple[str, float]:
+    if panel.unit is not None:
+        return panel.unit
+    known = np.zeros(0) if panel.estimate is None else panel.estimate[np.isfinite(panel.estimate)]
+    return ("m", 1.0) if len(known) and np.abs(known).max() > _LARGEST_IN_MM else ("mm", 1000.0)
+
+
+def _draw_panel(axes: Any, panel: Panel) -> None:
+    time, (unit, scale) = panel.time, _unit(panel)
     rejected = np.zeros(len(time), dtype=bool) if panel.rejected is None else panel.rejected
     if panel.observed is not None:
         used = np.where(rejected, np.nan, scale * panel.observed)
@@ -157,40 +154,74 @@ def draw_panel(axes: Any, panel: Panel) -> None:
             clip_on=False,
             zorder=4,
         )
-    axes.set_ylabel(panel.label)
+    for span in panel.alarms:
+        axes.axvspan(*span, color=REJECTED, alpha=0.12, label="alarm", zorder=0)
+    axes.set_ylabel(f"{panel.name} ({unit})" if unit else panel.name)
     axes.margins(x=0.01)
 
 
-def label_logarithmic(axis: Any, multiples: Sequence[int]) -> None:
+def _label_logarithmic(axis: Any, multiples: Sequence[int]) -> None:
     """Plain numbers, since the style reads no formulas."""
     axis.set_major_locator(LogLocator(subs=multiples))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter(NullFormatter())
 
 
-def label_time(axes: Any, dated: bool, most_ticks: int = 10) -> None:
+def _label_time(axes: Any, most_ticks: int) -> None:
     axes.tick_params(labelbottom=True)
-    axes.set_xlabel("Time (UTC)" if dated else "Time (s)")
-    if dated:
-        locator: Any = AutoDateLocator(minticks=3, maxticks=most_ticks)  # type: ignore[no-untyped-call]
-        axes.xaxis.set_major_locator(locator)
-        formatter: Any = ConciseDateFormatter(locator)  # type: ignore[no-untyped-call]
-        # Ticks that are seconds apart show the whole time of day, not a bare "30".
-        formatter.formats[-1] = formatter.zero_formats[-1] = "%H:%M:%S.%f"
-        formatter.offset_formats[-1] = "%Y-%b-%d"
-        axes.xaxis.set_major_formatter(formatter)
+    axes.set_xlabel("Time (UTC)")
+    locator: Any = AutoDateLocator(minticks=3, maxticks=most_ticks)  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_locator(locator)
+    formatter: Any = ConciseDateFormatter(locator)  # type: ignore[no-untyped-call]
+    # Ticks that are seconds apart show the whole time of day, not a bare "30".
+    formatter.formats[-1] = formatter.zero_formats[-1] = "%H:%M:%S.%f"
+    formatter.offset_formats[-1] = "%Y-%b-%d"
+    axes.xaxis.set_major_formatter(formatter)
 
 
-def draw_panels(title: str, panels: Sequence[Panel], columns: int = 1) -> bytes:
-    """A PNG of panels on one time axis, filled row by row."""
-    rows = -(-len(panels) // columns)
-    with figure(title, 11, 1.2 + rows * (3.4 if rows == 1 else 2.2 if rows <= 4 else 1.5)) as made:
-        grid = made.subplots(rows, columns, sharex=True, squeeze=False)
-        for axes, panel in zip(grid.flat, panels, strict=False):
-            draw_panel(axes, panel)
-        for axes in grid.flat[len(panels) :]:
-            axes.set_visible(False)
-        for axes in grid.flat[max(len(panels) - columns, 0) : len(panels)]:
-            label_time(axes, np.asarray(panels[0].time).dtype.kind == "M", 10 if columns == 1 else 6)
-        shared_legend(made)
-        return as_png(made)
+def _draw_chart(axes: Any, chart: Chart) -> None:
+    for curve in chart.curves:
+        every = 1 + len(curve.x) // _MOST_DOTS
+        axes.plot(curve.x[::every], curve.y[::every], label=curve.label, **_CURVES[curve.role])
+    axes.set(xlabel=chart.x_label, ylabel=chart.y_label)
+    if chart.axes == "plan":
+        axes.set_aspect("equal", adjustable="datalim")
+        return
+    axes.set_xscale("log")
+    _label_logarithmic(axes.xaxis, (1,))
+    if chart.axes == "log-log":
+        shown = np.concatenate([curve.y for curve in chart.curves if curve.role != "reference"])
+        axes.set(yscale="log", ylim=(0.3 * shown.min(), 1.5 * shown.max()))
+        _label_logarithmic(axes.yaxis, (1, 2, 5))
+
+
+def _draw(made: Canvas, figure: Figure, rows: int) -> None:
+    panels, over_time = figure.panels, isinstance(figure.panels[0], Panel)
+    grid = made.subplots(rows, figure.columns, sharex=True if over_time else "col", squeeze=False)
+    for axes, panel in zip(grid.flat, panels, strict=False):
+        if isinstance(panel, Panel):
+            _draw_panel(axes, panel)
+        else:
+            _draw_chart(axes, panel)
+        if figure.own_legends:
+            axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8, markerscale=3)
+    for axes in grid.flat[len(panels) :]:
+        axes.set_visible(False)
+    if over_time:
+        for axes in grid.flat[max(len(panels) - figure.columns, 0) : len(panels)]:
+            _label_time(axes, 10 if figure.columns == 1 else 6)
+    if not figure.own_legends:
+        _shared_legend(made)
+
+
+def render(figure: Figure) -> bytes:
+    rows = -(-len(figure.panels) // figure.columns)
+    row_height = 4.0 if rows == 1 else 2.2 if rows <= 5 else 1.5
+    with _style_lock, matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        made = Canvas(figsize=(11, 1.2 + rows * row_height), dpi=110, layout="constrained")
+        made.suptitle(textwrap.fill(figure.title, 100, max_lines=3), x=0.01, ha="left", fontweight="bold")
+        _draw(made, figure, rows)
+        buffer = io.BytesIO()
+        made.savefig(buffer, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+    return buffer.getvalue()

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -11,23 +11,22 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from geokalman._checks import whole_number
 from geokalman._files import locked
-from geokalman.analysis.motion import MOTIONS
-from geokalman.analysis.responses import load_forces
-from geokalman.analysis.selection import QUALITIES, WEIGHTS, NoiseSource, check_choice, noise_by_axis
+from geokalman.analysis.settings import NoiseSource
 from geokalman.errors import InputError
 from geokalman.estimation.execution.engine import usable_cores
 from geokalman.formats.options import Options
 from geokalman.formats.source import Paths
-from geokalman.formats.stored.influences import read_budget
-from geokalman.models.checks import whole_number
-from geokalman.report.batch import BatchOutput, Row
+from geokalman.report.batch import Row, batch_document, common_folder, index_rows, index_table
+from geokalman.report.render.summary import plain
 from geokalman.workflows.batch.campaign import Backlog, Campaign, refuse_newer
 from geokalman.workflows.batch.files import content_hash, find_campaigns, read_summary
+from geokalman.workflows.batch.index import BatchResult
+from geokalman.workflows.batch.settings import BatchSettings
 from geokalman.workflows.batch.workers import dask_workers, local_workers, work_off
-from geokalman.workflows.result import Result, plain
+from geokalman.workflows.result import Result
 
-_SIDE_FILES = ("noise", "forces", "influences")
 _CHECKED_AT_A_TIME = 256
 
 
@@ -53,7 +52,7 @@ def run_batch(
     """Do what `geokalman batch` does: `run` each file, or `run_survey` if it holds shots, and save the results.
 
     A campaign is redone only if its file, the settings or the program's version changed. A bad file raises
-    nothing: `.summary["failed"]` lists it with its reason. `.table` is the index, with a row for each file.
+    nothing: `.summary["failed"]` lists it with its reason.
 
     Args:
         source: a folder, a pattern or a file, or a list of them.
@@ -64,33 +63,65 @@ def run_batch(
         workers: the local cores to use; all by default.
         scheduler: a Dask `Client`, or the address of its scheduler, to run there instead.
         **reading: the options of `read` and `read_shots`. The other arguments are those of `run`.
+
+    Returns:
+        The index in `.table`, with a row for each file, and the counts in `.summary`.
+
+    Raises:
+        GeokalmanError: if a setting is wrong, no file is found, or the output folder cannot be used.
     """
+    settings = BatchSettings.of(locals())
+    cores = _cores(workers, scheduler)
+    backlog, described = _backlog(Path(output).resolve(), settings, bool(report), bool(parquet))
+    files = find_campaigns(source, backlog.output, _side_files(settings).values())
+    campaigns = [Campaign(file, name, backlog) for name, file in files.items()]
+    with locked(backlog.output):
+        _refuse_foreign(backlog.output)
+        by_name, kept = _process(campaigns, cores, scheduler)
+        rows = index_rows(files, by_name)
+        document = batch_document(common_folder(files), rows, described, kept)
+        result = BatchResult._of(document, index=index_table(rows))
+        result.write(backlog.output, report=True, parquet=parquet)
+    return result
+
+
+def _cores(workers: int | None, scheduler: Any) -> int:
     if workers is not None and scheduler is not None:
         raise InputError("Give workers or a scheduler, not both: a cluster uses all the workers that it has.")
     if scheduler is not None and not isinstance(scheduler, str) and not hasattr(scheduler, "get_executor"):
         raise InputError(
             f"The scheduler must be a Dask Client or an address, not {type(scheduler).__name__}."
         )
-    cores = usable_cores() if workers is None else min(whole_number(workers, "workers", 1), usable_cores())
-    if isinstance(reference, str):
-        reference = [name.strip() for name in reference.split(",") if name.strip()]
-    analysis = {
-        "motion": motion,
-        "noise": noise,
-        "forces": forces,
-        "quality": quality,
-        "weights": weights,
-        "skip": skip,
-        "longest_blunder": longest_blunder,
-        "influences": influences,
-    }
-    folder = Path(output).resolve()
-    settings, shown = _settings(folder, analysis, tuple(map(str, reference or ())), reading, report, parquet)
-    files = find_campaigns(source, folder, _side_files(analysis).values())
-    campaigns = [Campaign(file, name, settings) for name, file in files.items()]
-    with locked(folder), _progress(len(campaigns)) as show:
-        _refuse_foreign(folder)
-        rows: dict[str, Row] = {}
+    return usable_cores() if workers is None else min(whole_number(workers, "workers", 1), usable_cores())
+
+
+def _side_files(settings: BatchSettings) -> dict[str, Path]:
+    given = {"noise": settings.noise, "forces": settings.forces, "influences": settings.influences}
+    return {name: Path(file).absolute() for name, file in given.items() if isinstance(file, str | PathLike)}
+
+
+def _backlog(
+    output: Path, given: BatchSettings, report: bool, parquet: bool
+) -> tuple[Backlog, dict[str, Any]]:
+    """What the workers need, and the same for people."""
+    reading = {name: value for name, value in asdict(Options.of(given.reading)).items() if value is not None}
+    _ = (
+        given.noise_models,
+        given.force_table,
+        given.budget,
+    )  # a bad side file is one error, not one for each campaign
+    side_files = _side_files(given)
+    settings = BatchSettings.of(vars(given) | side_files | {"reading": reading})
+    described = plain(settings.described() | {"report": report, "parquet": parquet})
+    contents = {name: content_hash(path) for name, path in side_files.items()}
+    digest = hashlib.sha256(json.dumps(described | contents, sort_keys=True).encode()).hexdigest()
+    return Backlog(output, settings, report, parquet, digest), described
+
+
+def _process(campaigns: Sequence[Campaign], cores: int, scheduler: Any) -> tuple[dict[str, Row], int]:
+    """Each campaign's row by its name, and how many results were kept from an earlier run."""
+    rows: dict[str, Row] = {}
+    with _progress(len(campaigns)) as show:
         for campaign, row in _finished(campaigns, cores):
             rows[campaign.name] = row
             show("Checking", len(rows))
@@ -101,57 +132,7 @@ def run_batch(
                 for campaign, row in work_off(waiting, crew):
                     rows[campaign.name] = row
                     show("Campaigns", len(rows))
-        result = BatchOutput(files, rows, shown, kept).result()
-        result.write(folder, report=True, parquet=parquet)
-    return result
-
-
-def _side_files(analysis: Mapping[str, Any]) -> dict[str, Path]:
-    return {
-        name: Path(analysis[name]).absolute()
-        for name in _SIDE_FILES
-        if isinstance(analysis.get(name), str | PathLike)
-    }
-
-
-def _check(analysis: Mapping[str, Any], reading: Mapping[str, Any]) -> None:
-    """A wrong setting is one error, not one for each file."""
-    check_choice("motion", analysis["motion"], ("auto", *MOTIONS))
-    check_choice("quality", analysis["quality"], QUALITIES)
-    check_choice("weights", analysis["weights"], WEIGHTS)
-    for name in ("skip", "longest_blunder"):
-        if analysis[name] is not None and not analysis[name] >= 0:
-            raise InputError(f"{name} cannot be negative: {analysis[name]} s.")
-    noise_by_axis(analysis["noise"], ())
-    if analysis["forces"] is not None:
-        load_forces(analysis["forces"], reading)
-    if analysis["influences"] is not None:
-        read_budget(analysis["influences"])
-
-
-def _settings(
-    output: Path,
-    analysis: dict[str, Any],
-    reference: tuple[str, ...],
-    reading: Mapping[str, Any],
-    report: bool,
-    parquet: bool,
-) -> tuple[Backlog, dict[str, Any]]:
-    """The settings for the workers, and the same for people."""
-    options = {name: value for name, value in asdict(Options.of(reading)).items() if value is not None}
-    _check(analysis, options)
-    side_files = _side_files(analysis)
-    seconds = {
-        name: float(analysis[name]) for name in ("skip", "longest_blunder") if analysis[name] is not None
-    }
-    analysis = analysis | side_files | seconds
-    shown = {f"{name}_s" if name in ("skip", "longest_blunder") else name: v for name, v in analysis.items()}
-    shown = plain(
-        shown | {"reference": reference, **options, "report": bool(report), "parquet": bool(parquet)}
-    )
-    contents = {name: content_hash(path) for name, path in side_files.items()}
-    digest = hashlib.sha256(json.dumps(shown | contents, sort_keys=True).encode()).hexdigest()
-    return Backlog(output, analysis, reference, options, bool(report), bool(parquet), digest), shown
+    return rows, kept
 
 
 def _refuse_foreign(folder: Path) -> None:

@@ -10,12 +10,16 @@ from typing import Any
 
 from geokalman._files import locked, scratch_folder
 from geokalman._version import __version__
+from geokalman.analysis.settings import RunSettings
 from geokalman.errors import GeokalmanError, GeokalmanWarning
 from geokalman.formats.options import Options
 from geokalman.formats.source import open_source
 from geokalman.report.batch import Row, done_row, failed_row
+from geokalman.report.render.summary import SUMMARY_VERSION
+from geokalman.survey.settings import SurveySettings
 from geokalman.workflows.batch.files import content_hash, read_summary
-from geokalman.workflows.result import SUMMARY_VERSION, Result
+from geokalman.workflows.batch.settings import BatchSettings
+from geokalman.workflows.result import Result
 
 _LONGEST_WAIT = 600.0  # seconds
 _RESULT_FILES = ("series.csv", "series.parquet", "plot.png", "report.html")
@@ -26,9 +30,7 @@ class Backlog:
     """What all campaigns of a backlog share. Paths are absolute, since workers run anywhere."""
 
     output: Path
-    analysis: Mapping[str, Any]  # the options of `run`
-    reference: tuple[str, ...]
-    reading: Mapping[str, Any]
+    settings: BatchSettings
     report: bool
     parquet: bool
     digest: str  # of all that shapes a result, the content of side files included
@@ -39,15 +41,15 @@ class Backlog:
 class Campaign:
     file: Path
     name: str  # of its result folder
-    settings: Backlog
+    backlog: Backlog
 
     @property
     def folder(self) -> Path:
-        return self.settings.output / self.name
+        return self.backlog.output / self.name
 
     @property
     def lock(self) -> Path:
-        return self.settings.output / f".{self.name}.lock"
+        return self.backlog.output / f".{self.name}.lock"
 
     def finished(self) -> Row | None:
         """Its row of the index, if its folder holds the result of this input, these settings and this version."""
@@ -58,7 +60,7 @@ class Campaign:
         with suppress(KeyError, TypeError, ValueError, AttributeError):  # a damaged summary, or no input
             made = summary["batch"]
             if (
-                (summary["program_version"], made["settings_sha256"]) == (__version__, self.settings.digest)
+                (summary["program_version"], made["settings_sha256"]) == (__version__, self.backlog.digest)
                 and all((self.folder / name).is_file() for name in made["files"])
                 and made["input_sha256"] == content_hash(self.file)
             ):
@@ -67,10 +69,10 @@ class Campaign:
 
     def process(self) -> Row:
         """Make the result. A bad input gives a row that says why; what is raised stops the whole backlog."""
-        output = self.settings.output
-        if self.settings.version != __version__:
+        output = self.backlog.output
+        if self.backlog.version != __version__:
             raise GeokalmanError(
-                f"A worker has geokalman {__version__}, not {self.settings.version}. Install one version everywhere."
+                f"A worker has geokalman {__version__}, not {self.backlog.version}. Install one version everywhere."
             )
         if not (output / ".lock").exists():
             raise GeokalmanError(
@@ -92,7 +94,7 @@ class Campaign:
                 for name in _RESULT_FILES:
                     with suppress(OSError):
                         (self.folder / name).unlink()
-            result.save(self.folder, report=self.settings.report, parquet=self.settings.parquet)
+            result.save(self.folder, report=self.backlog.report, parquet=self.backlog.parquet)
             return done_row(result.summary)
 
     @contextmanager
@@ -112,34 +114,34 @@ class Campaign:
 
     def _result(self) -> Result:
         """The result, whose summary says what it was made from. That file is written last, so it can be trusted."""
-        settings, before = self.settings, content_hash(self.file)
+        backlog, before = self.backlog, content_hash(self.file)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", GeokalmanWarning)
-            result = self._analyse()
+            analysed = self._analyse()
         raised = [str(each.message) for each in caught if issubclass(each.category, GeokalmanWarning)]
-        files = [
-            name + (".parquet" if settings.parquet else ".csv") for name in ("series", *result._more_tables)
-        ]
-        if settings.report:
+        files = [name + (".parquet" if backlog.parquet else ".csv") for name in analysed._tables]
+        made = {"input_sha256": before, "settings_sha256": backlog.digest, "files": files}
+        if backlog.report:
             files += ["plot.png", "report.html"]
-            result._png  # noqa: B018 - drawn here, where a failure is this campaign's alone
-        made = {"input_sha256": before, "settings_sha256": settings.digest, "files": files}
-        said = list(dict.fromkeys([*result.summary["warnings"], *raised]))
-        summary = {**result.summary, "warnings": said, "batch": made}
-        return replace(result, summary=summary, _plot=lambda: result._png)
+        document = analysed._document
+        said = list(dict.fromkeys([*document.warnings, *raised]))
+        document = replace(document, warnings=said, entries={**document.entries, "batch": made})
+        result = Result._of(document, **analysed._tables)
+        if backlog.report:
+            _ = result._report_files  # drawn here, where a failure is this campaign's alone
+        return result
 
     def _analyse(self) -> Result:
         from geokalman.formats.total_station.shot_reader import holds_shots
 
-        analysis, reading = self.settings.analysis, self.settings.reading
-        if holds_shots(open_source(self.file), Options.of(reading)):
+        settings = self.backlog.settings
+        if holds_shots(open_source(self.file), Options.of(settings.reading)):
             from geokalman.workflows.survey import run_survey
 
-            reference = self.settings.reference
-            return run_survey(self.file, reference=reference, influences=analysis["influences"], **reading)
+            return run_survey(self.file, **settings.shared_with(SurveySettings), **settings.reading)
         from geokalman.workflows.run import run
 
-        return run(self.file, **analysis, **reading)
+        return run(self.file, **settings.shared_with(RunSettings), **settings.reading)
 
 
 def refuse_newer(summary: Mapping[str, Any], folder: Path) -> None:

@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 import geokalman as gk
 from geokalman.monitor.alarms import record
 from geokalman.monitor.learning import Learned
+from geokalman.report.monitor import worded
 from tests.reference.growing import HEADER, alarms, in_pieces, outputs, positions, rows, series, table, watch
 from tests.reference.site import REFERENCES, jump, simulate_site, write_shots
 
@@ -248,6 +249,8 @@ def test_a_new_limit_keeps_the_zero(tmp_path):
 
 
 def test_the_words_of_a_record():
-    assert "back within" not in record(0, "", "displacement", False, 0.036, 0.03)["message"]
+    assert "back within" not in worded(record(0, "", "displacement", False, 0.036, 0.03))["message"]
     for limit, words in ((0.02 / 3600, "20 mm/h"), (0.005 / 86400, "5 mm/d")):
-        assert record(0, "", "velocity", True, 2 * limit, limit)["message"].endswith(f"limit of {words}.")
+        assert worded(record(0, "", "velocity", True, 2 * limit, limit))["message"].endswith(
+            f"limit of {words}."
+        )

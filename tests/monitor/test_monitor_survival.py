@@ -21,7 +21,7 @@ from geokalman.errors import GeokalmanError, InputError
 from tests.reference.growing import alarms, outputs, positions, series, table, watch
 
 KILLS = int(os.environ.get("GEOKALMAN_KILLS", "3"))
-STORED = Path(__file__).parents[2] / "stored" / "monitor_v1"
+STORED = Path(__file__).parents[1] / "stored" / "monitor_v1"
 TEXT = table(positions(300, east=lambda k: 0.05 * (k >= 150)))
 LIMIT = {"max_displacement": 0.02}
 posix = pytest.mark.skipif(sys.platform == "win32", reason="it needs POSIX signals")
@@ -29,7 +29,7 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="it needs POSIX signa
 
 def start(folder, *flags):
     """The command, with small blocks so that it commits often."""
-    code = "import geokalman.workflows.monitor.feeds as f, geokalman.cli.main as m; f.BLOCK_BYTES = 8000; m.main()"
+    code = "import geokalman.monitor.sources as f, geokalman.cli.main as m; f.BLOCK_BYTES = 8000; m.main()"
     arguments = ["monitor", "log.txt", "-o", "out", "--max-displacement", "20mm", "--no-report", *flags]
     arguments += ["--learn", "200s"]
     return subprocess.Popen([sys.executable, "-c", code, *arguments], cwd=folder, stdout=subprocess.PIPE)

@@ -10,14 +10,14 @@ from concurrent.futures import Future
 import numpy as np
 import polars as pl
 import pytest
-from geokalman.workflows.batch_ import campaign as batch_campaign
-from geokalman.workflows.batch_ import process as batch_process
 from typer.main import get_command
 from typer.testing import CliRunner
 
 import geokalman as gk
 from geokalman._files import locked
 from geokalman.cli.main import app
+from geokalman.workflows.batch import campaign as batch_campaign
+from geokalman.workflows.batch import process as batch_process
 from geokalman.workflows.batch.files import find_campaigns
 from geokalman.workflows.batch.workers import Workers, work_off
 from tests.reference.backlog import contents, write_campaign

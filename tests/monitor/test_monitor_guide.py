@@ -1,7 +1,7 @@
 import re
 from pathlib import Path
 
-GUIDE = (Path(__file__).parents[3] / "docs" / "monitoring.md").read_text(encoding="utf-8")
+GUIDE = (Path(__file__).parents[2] / "docs" / "monitoring.md").read_text(encoding="utf-8")
 
 
 def test_the_examples_print_what_the_guide_says(tmp_path, monkeypatch, capsys):

@@ -9,9 +9,9 @@ import geokalman as gk
 from geokalman.analysis.even_grid import on_grid
 from geokalman.cli.main import app
 from geokalman.errors import InputError
+from tests.analysis.test_daily import DAYS, as_mom, station
+from tests.analysis.test_responses import table
 from tests.estimation.test_arima import hourly
-from tests.workflows.test_daily import DAYS, as_mom, station
-from tests.workflows.test_responses import table
 
 HOUR, DAY = 3600.0, 86400.0
 HOURS = HOUR * np.arange(428)

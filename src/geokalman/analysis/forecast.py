@@ -1,0 +1,281 @@
+"""The forecast of a coordinate series, with a back-test of the same method on the record's own end."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from geokalman._typing import Booleans, Floats, Times
+from geokalman._units import DAY, YEAR, Z95
+from geokalman.analysis.axis import AxisSettings, refusal, unusable
+from geokalman.analysis.daily import is_daily
+from geokalman.analysis.even_grid import MOST_STEPS, after, on_grid, round_step, usual_step
+from geokalman.analysis.motion import MOTION_NAMES
+from geokalman.analysis.point import choose_analysis, longest_blunder
+from geokalman.analysis.selection import Selection, select
+from geokalman.analysis.settings import ForecastSettings, RunSettings
+from geokalman.analysis.verdict import Finding
+from geokalman.errors import GeokalmanError, InputError
+from geokalman.estimation.data import Data, sample
+from geokalman.estimation.execution.engine import in_threads, usable_cores
+from geokalman.estimation.fitting import fit
+from geokalman.estimation.forecasting import forecast, predict
+from geokalman.formats.series import Series
+from geokalman.models.arima import Arima
+from geokalman.stats.sampling import elapsed, seconds_between
+
+_USUAL_SHARE = 0.2  # of the record, forecast by default
+_LONGEST_TEST = 1 / 3
+_STEP_LIMIT = 100_000
+_TOO_FEW_INSIDE = 0.75  # one back-test's errors are correlated, so an honest band often holds well under 95 %
+
+
+@dataclass(frozen=True)
+class Prediction:
+    mean: Floats
+    std: Floats
+    model: str
+    parameters: Mapping[str, Any]
+    parameter_std: Mapping[str, Any]
+    converged: bool
+    rejected: Booleans  # of the epochs that it rests on
+    season: float  # seconds, or 0
+
+
+@dataclass(frozen=True)
+class BackTest:
+    cut: int  # the first epoch that was held back
+    prediction: Prediction
+    error: float  # root mean square
+    naive_error: float  # of repeating the last season, or the last value
+    naive_season: float
+    inside: float  # the share inside the 95 % band
+
+
+@dataclass(frozen=True)
+class AxisForecast:
+    """The result for one axis."""
+
+    name: str
+    observed: Floats
+    prediction: Prediction
+    test: BackTest | None
+
+
+@dataclass(frozen=True)
+class SeriesForecast:
+    selection: Selection
+    settings: ForecastSettings  # with what was left to be chosen
+    time: Times  # of the observations that the models took
+    future: Times
+    axes: Sequence[AxisForecast]
+    findings: Mapping[str, Sequence[Finding]]  # by axis, and under "" for the whole
+
+
+Predictor = Callable[[int, int, Times], Prediction]
+"""(channel, how many epochs of the record to use, the times to predict)."""
+
+
+def _settled(series: Series, settings: ForecastSettings) -> ForecastSettings:
+    """The settings with their method and their reach."""
+    duration = seconds_between(series.time[0], series.time[-1])
+    ahead, method = settings.ahead or _USUAL_SHARE * duration, settings.method
+    if ahead > 100 * min(duration, YEAR):
+        raise InputError(f"A record of {duration:g} s says nothing of {ahead:g} s ahead.")
+    if settings.step is not None and ahead / settings.step > _STEP_LIMIT:
+        raise InputError(
+            f"The forecast would have {ahead / settings.step:,.0f} epochs. Give a longer --step."
+        )
+    if method == "auto":
+        method = (
+            "terms" if is_daily(series) and settings.season is None and settings.order is None else "arima"
+        )
+    return replace(settings, ahead=ahead, method=method)
+
+
+def forecast_series(read: Series, settings: ForecastSettings) -> SeriesForecast:
+    selection = select(read, settings.quality, "sigmas", settings.skip)
+    series, general = selection.series, list(selection.findings)
+    _refuse_if_unusable(series.name, series.channels, series.values)
+    settings = _settled(series, settings)
+    ahead = settings.ahead
+    assert ahead is not None
+    if settings.method == "arima":
+        grid = on_grid(series.time, series.values, ahead, settings.step)
+        time, values, step = grid.time, grid.values, grid.step
+        general += grid.findings
+        _refuse_if_unusable(f"{series.name}, at a step of {step:g} s", series.channels, values)
+        predictor = _by_arima(_arima(settings.order, settings.season, step, len(time)), values, step)
+    else:
+        time, values, predictor = series.time, series.values, _by_terms(selection)
+        step = settings.step or round_step(usual_step(elapsed(time)), ahead / MOST_STEPS)
+    future = after(time[-1], step * np.arange(1, max(1, math.ceil(ahead / step - 1e-6)) + 1))
+    if future[-1] - time[-1] > 0.5 * (time[-1] - time[0]):
+        general.append(Finding("beyond_back_test"))
+    forecaster, axes, findings = _Forecaster(time, values, future, predictor), {}, {}
+
+    def work(channels: Iterator[int]) -> None:
+        for channel in channels:
+            if reason := unusable(values[:, channel]):
+                findings[channel] = [reason]
+            else:
+                axes[channel] = forecaster.of_axis(series.channels[channel], channel)
+                findings[channel] = _doubts(axes[channel])
+
+    in_threads(work, range(len(series.channels)), settings.threads or usable_cores())
+    by_name = {"": general} | {name: findings[channel] for channel, name in enumerate(series.channels)}
+    ordered = [axes[channel] for channel in sorted(axes)]
+    return SeriesForecast(selection, replace(settings, step=step), time, future, ordered, by_name)
+
+
+def _doubts(axis: AxisForecast) -> list[Finding]:
+    test, prediction, found = axis.test, axis.prediction, []
+    if prediction.rejected[np.flatnonzero(~np.isnan(axis.observed))[-1]]:
+        found.append(Finding("last_epoch_outlier"))
+    if (silent := int(np.isnan(axis.observed[::-1]).argmin())) > 0.05 * len(axis.observed):
+        found.append(Finding("end_missing", epochs=silent))
+    if test is None:
+        found.append(Finding("no_back_test"))
+    elif test.inside < _TOO_FEW_INSIDE:
+        found.append(Finding("back_test_failed", percent=100 * test.inside))
+    if not np.isfinite(prediction.std).all():
+        found.append(Finding("forecast_open"))
+    if not prediction.converged:
+        found.append(Finding("not_converged"))
+    return found
+
+
+def _refuse_if_unusable(name: str, channels: Sequence[str], values: Floats) -> None:
+    if all(reasons := [unusable(column) for column in values.T]):
+        assert reasons[0] is not None
+        raise refusal(name, "forecast", channels[0], reasons[0])
+
+
+def _arima(order: Sequence[int] | None, season: float | None, step: float, epochs: int) -> Arima:
+    length = None if season is None else round(season / step)
+    if season and length is not None:
+        if length < 2 or abs(length * step - season) > 1e-3 * season:
+            raise InputError(
+                f"The season of {season:g} s is not a whole number of steps of {step:g} s, "
+                "two or more. Give a --step that divides it."
+            )
+        if 2 * length > epochs:
+            raise InputError(
+                f"The season of {season:g} s is longer than half of the record that is used, "
+                f"{epochs * step:g} s. Give a longer record or a shorter --season."
+            )
+    if order is None:
+        return Arima(seasonal=length)
+    if len(order) not in (3, 6) or (len(order) == 6) != bool(length):
+        raise InputError("--order is p,d,q without a season, or p,d,q,P,D,Q together with --season.")
+    return Arima(order[:3], (*order[3:], length) if length else None, outliers=4.0)
+
+
+def _by_arima(model: Arima, values: Floats, step: float) -> Predictor:
+    def predictor(channel: int, epochs: int, times: Times) -> Prediction:
+        y = values[:epochs, channel]
+        fitted = fit(model, y, dt=step, threads=1)
+        ahead, orders = forecast(fitted.model, y, len(times), threads=1), fitted.model._orders
+        name = f"{orders} with drift" if fitted.model.drift else str(orders)
+        return Prediction(
+            ahead.mean,
+            ahead.std,
+            name,
+            fitted.parameters,
+            fitted.parameter_std,
+            fitted.converged,
+            fitted.rejected,
+            orders.s * step,
+        )
+
+    return predictor
+
+
+def _by_terms(whole: Selection) -> Predictor:
+    def predictor(channel: int, epochs: int, times: Times) -> Prediction:
+        series: Series = whole.series.select(slice(epochs))
+        scale = None if whole.relative_std is None else whole.relative_std[:epochs]
+        selection = replace(whole, series=series, relative_std=scale)
+        analyse = choose_analysis(series, RunSettings())[0]
+        settings = AxisSettings(longest_blunder=longest_blunder(series, RunSettings()))
+        axis = analyse(
+            series.channels[channel],
+            np.array(series.values[:, channel]),
+            selection.sampling(channel),
+            settings,
+        )
+        padding, past = ((0, 0), (0, len(times)), (0, 0)), axis.data.sampling
+        sampling = replace(
+            sample(1, epochs + len(times), 1, t=np.concatenate([series.time, times])),
+            jumps=past.jumps,
+            relative_std=None
+            if past.relative_std is None
+            else np.pad(past.relative_std, padding, constant_values=1),
+        )
+        ahead = predict(
+            axis.model, Data(np.pad(axis.data.y, padding, constant_values=np.nan), sampling, 1), len(times)
+        )
+        name = MOTION_NAMES[axis.motion]
+        if axis.daily and axis.daily.cycles:
+            name += ", with seasons and flicker noise"
+        return Prediction(
+            ahead.mean,
+            ahead.std,
+            name,
+            axis.model._parameters(),
+            axis.parameter_std,
+            axis.converged,
+            axis.rejected,
+            0.0,
+        )
+
+    return predictor
+
+
+@dataclass(frozen=True)
+class _Forecaster:
+    time: Times
+    values: Floats
+    future: Times
+    predictor: Predictor
+
+    def of_axis(self, name: str, channel: int) -> AxisForecast:
+        prediction = self.predictor(channel, len(self.time), self.future)
+        return AxisForecast(name, self.values[:, channel], prediction, self._back_test(channel, prediction))
+
+    def _back_test(self, channel: int, full: Prediction) -> BackTest | None:
+        """Choose and fit again without the record's end, and predict that. Outliers are not scored."""
+        seconds = (self.time - self.time[-1]) / np.timedelta64(1, "s")
+        length = min((self.future[-1] - self.time[-1]) / np.timedelta64(1, "s"), -_LONGEST_TEST * seconds[0])
+        cut = int(np.searchsorted(seconds, -length * (1 - 1e-9), "right"))
+        clean = np.where(full.rejected, np.nan, self.values[:, channel])
+        if unusable(clean[:cut]) or np.isnan(clean[cut:]).all():
+            return None
+        try:
+            earlier = self.predictor(channel, cut, self.time[cut:])
+        except GeokalmanError:  # what is left is too short for this model
+            return None
+        season = full.season or (DAY if length >= DAY and np.median(np.diff(seconds)) <= DAY / 4 else 0.0)
+        repeated = _repeated(seconds, clean, cut, season)
+        scored: Booleans = ~np.isnan(clean[cut:] + earlier.mean)
+        if not scored.any():
+            return None
+        errors = (clean[cut:] - earlier.mean)[scored]
+        return BackTest(
+            cut,
+            earlier,
+            error=float(np.sqrt(np.mean(errors**2))),
+            naive_error=float(np.sqrt(np.mean((clean[cut:] - repeated)[scored] ** 2))),
+            naive_season=season,
+            inside=float(np.mean(np.abs(errors) <= Z95 * earlier.std[scored])),
+        )
+
+
+def _repeated(seconds: Floats, y: Floats, cut: int, season: float) -> Floats:
+    """The last season before the cut over and over, or the last value, with gaps bridged."""
+    known, end = np.flatnonzero(~np.isnan(y[:cut])), seconds[cut - 1]
+    back = np.ceil((seconds[cut:] - end) / season - 1e-9) * season if season else 0.0
+    repeated: Floats = np.interp(seconds[cut:] - back, seconds[known], y[known])
+    return repeated

@@ -1,0 +1,193 @@
+"""The words for each coded finding.
+
+A value is shown by the end of its name: `_m` as a length, `_s` as a duration, `_rad` as an angle. Times and lists
+of names are known by their type.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from geokalman._checks import listing
+from geokalman.analysis.motion import MOTION_NAMES
+from geokalman.analysis.verdict import Finding, Verdict
+from geokalman.report import units
+
+MOST_NAMED = 12
+
+WARNINGS = {
+    # The solution
+    "end_not_covered": "The last {duration_s} have no {qualities} solution, and the verdict does not cover them.",
+    "converging": "The file's sigmas fall steeply at the start: the solution is still converging, which looks "
+    "like movement. Leave that time out with --skip.",
+    "all_missing": "nothing can be said, since the series is all missing.",
+    "too_short": "nothing can be said, since the series is too short: it has {epochs} epoch(s), and {needed} are "
+    "needed.",
+    "constant": "nothing can be said, since the series is constant, so it shows no noise to judge a movement by.",
+    "rejected_runs": "{runs} run(s) of epochs left the track abruptly and were rejected; the longest has {epochs} "
+    "epochs from {time}, up to {offset_m} off. If such excursions can be real, lower --longest-blunder.",
+    "last_epoch_rejected": "the last epoch is {offset_m} off and was rejected. It may be the start of a movement.",
+    # The model
+    "noise_may_be_movement": "what counts as noise here, {noise_m}, is far above the scatter between neighbouring "
+    "epochs, {scatter_m}. If the point can swing so, it is movement: give --noise.",
+    "diverging": "the filter diverges: for a long stretch the observations lie to one side of it. Do not trust the "
+    "band.",
+    "band_too_narrow": "the innovations have {ratio:.2g} times the predicted variance: the noise model does not "
+    "fit, and the band is too narrow.",
+    "band_too_wide": "the innovations have {ratio:.2g} times the predicted variance: the noise model does not fit, "
+    "and the band is too wide.",
+    "correlated": "the innovations are correlated ({correlation:+.2f} at lag 1), so the band is approximate.",
+    "forced_motion": "the motion model that was asked for fits far worse than {motion}, and may hide a movement.",
+    "not_converged": "the fit did not settle on one maximum, so the band is approximate.",
+    "cycle": "a cycle of {period_s} and ±{amplitude_m} dominates the record, and counts as movement. Multipath and "
+    "refraction can repeat so too.",
+    "no_seasons": "the record is shorter than a year, so the velocity includes the seasons.",
+    "offsets_unused": "The offsets and relaxations that the file lists are not used: they need {needed} epochs, and "
+    "--motion auto or velocity.",
+    "loose_radii": "the radii of the imprecision are safe, but may be too large by {excess}.",
+    # Forces
+    "force_gap": "The force {force} has no value for {duration_s} after {time}, and is taken as linear there.",
+    "forces_alike": "the force {force} and the force {other} can hardly be told apart in this record: only their "
+    "sum is well known.",
+    "force_like_drift": "the force {force} and a steady drift can hardly be told apart in this record: only their "
+    "sum is well known.",
+    "other_responses": "other responses with an unexplained movement of {size_m} fit the record nearly as well.",
+    # The noise of a static record
+    "not_static": "the series does not look static. Its movement is now part of the noise model, and will hide "
+    "others.",
+    "uneven": "the series is too short or too uneven for correlations and plots.",
+    # Forecasts
+    "beyond_back_test": "The forecast reaches further than half of the record, and further than the back-test.",
+    "last_epoch_outlier": "the last epoch was left out as an outlier. If it is the start of a movement, the "
+    "forecast is wrong.",
+    "end_missing": "the last {epochs:,} epochs have no value, so the forecast starts from older ones.",
+    "no_back_test": "no back-test was possible on this record, so nothing confirms the band.",
+    "back_test_failed": "in the back-test the 95 % band held only {percent:.0f} % of the epochs. Do not rely on it.",
+    "forecast_open": "the record leaves some epochs of the forecast open, such as hours that were never observed.",
+    # A site's datum
+    "datum_disputed": "{names} disagree: one of them moved, and nothing tells which. Every displacement may be "
+    "wrong by as much. Name the stable one alone, or add a third reference.",
+    "datum_by_check_points": "The last two references disagreed. {names} was kept, because more of the other "
+    "targets stand still against it. Check that in the field.",
+    "scale_too_large": "The scale changes by over {ppm:.0f} ppm, which no weather explains. The datum ({names}) or "
+    "the instrument moves, so the displacements are wrong. Name stable references.",
+    "references_unlinked": "Some references share no cycle with the others, and were tied to them through the "
+    "targets.",
+    "cycles_without_reference": "{share:.0%} of the cycles have no reference, so their corrections are only "
+    "interpolated.",
+    "reference_moved": "The reference {name} moved, and was taken out of the datum.",
+    # A site's targets
+    "seldom_measured": "Measured too seldom to tell a blunder from a movement: {names}.",
+    "last_cycles_rejected": "the last {cycles} cycles were rejected, the last being {offset_m} off. This may be the "
+    "start of a movement.",
+    "target_lost": "it has not been measured since {time}.",
+    "often_rejected": "{share:.0%} of its cycles were rejected. Look at its observed values.",
+    "undecided": "Undecided: {names} moved beyond the noise, but the influences could explain it.",
+    "targets_unusable": "Left out, with no shot that has both angles and a distance: {names}.",
+    "same_place": "{name} and {other} are in the same place: the robot may be finding one prism for both.",
+    "wrong_prism": "{shots:,} shot(s) aimed at {aimed} hit the prism of {hit}, and were left out.",
+    "several_setups": "The file has several set-ups. They are taken to be on one pillar, with a new orientation "
+    "each.",
+    "constant_changes": "The {quantity} changes for {names}. That shows as a movement.",
+    "few_cycles": "{cycles} cycles are too few to fit the noise or to find outliers. It is taken as "
+    "{direction_rad}, {zenith_rad} and {distance_m}. If you know better, give --angle-std and --distance-std.",
+    # A track
+    "q_too_small": "The filter diverges, or its innovations are too large: the mean of d²/D is {ratio:.1f}, and "
+    "should be 1. Raise q, or leave it out.",
+    "track_misfit": "The innovations are too large: the mean of d²/D is {ratio:.1f}, and should be 1. Check the "
+    "noise and the delay.",
+    "last_shot_rejected": "The last shot was rejected, so the trajectory ends in a prediction.",
+    "coarse_times": "{shots:,} shots have the time of the one before: the time stamps are too coarse.",
+    "few_shots": "There are too few shots to fit the noise or the motion, so the velocity is not estimated well.",
+    # A monitor
+    "axes_not_watched": "{names} had no value while learning, and is not watched.",
+    "noise_hides_limit": "noise hides the limit. A gradual movement needs {needed_m}.",
+    "velocity_limit_low": "the velocity is averaged for a limit of {least_m_per_s}, and noise may hide a lower one. "
+    "Start anew to average for longer.",
+    "noise_grown": "{share:.0%} of the latest epochs were rejected. Has the noise grown?",
+    "better_solutions": "the zero rests on {quality} solutions, and better ones have come since. Start anew.",
+    "short_learning": "The noise was learned from only {duration_s}. Multipath that is slower can raise false "
+    "alarms, and make the bands too narrow. To mend that, start anew with --noise from a static day (see "
+    "`geokalman noise`), or with a longer --learn, such as 2h.",
+    "references_outvoted": "Outvoted by the other references, and so left out: {names}.",
+    "reference_unseen": "No shot has gone to the reference {names} yet. Is the name right?",
+    "references_too_near": "Not corrected for {correction}, since the references are much nearer: {names}. A change "
+    "in the air shows as movement there, and `survey` may differ.",
+    "targets_unknown": "Not in the first cycles, and so not watched: {names}.",
+    "references_moved_early": "Moved in the first cycles, and so no reference: {names}.",
+    "references_disagreed": "The references disagreed in {cycles:,} cycle(s).",
+}
+
+NOTES = {
+    "quality_kept": "Kept the {qualities} solutions, which drops {epochs:,} epochs ({counts}). --quality all keeps "
+    "them.",
+    "correlations_unused": "The file's correlations are not used with forces or in a daily series, only its sigmas.",
+    "medians": "The forecast is of the medians over {step_s}. --step sets that length, and --method terms takes "
+    "the epochs as they are.",
+    "uneven_epochs": "The epochs are uneven, and ARIMA needs even ones.",
+    "end_used": "Only the last {duration_s} of the record are used.",
+    "weather_applied": "The distances were corrected for the temperature and the pressure.",
+    "weather_not_applied": "The file's weather was not applied to the distances. --atmosphere applies it.",
+    "wander": "Wander of up to {size_m}, which the air along a sight can cause, is not counted as movement: {names}.",
+    "zenith_drift": "Near and far zenith angles drift alike, so one angle corrects them all, in place of refraction.",
+    "correction_skipped": "The {correction} is not corrected for {names}: it comes from much shorter sights, and "
+    "would add scatter. A drift of the {reading} is not in the band.",
+    "correction_jumps": "The {correction} jumps at {time}.",
+    "last_cycle_rejected": "The last cycle was rejected for {names}. It may be a blunder.",
+    "cycle_by_cycle": "The series are by {method}, cycle by cycle. The verdict and its figures are the filter's.",
+    "numbered_shots": "The shots are numbered one by one, and are taken as one prism's.",
+    "shots_before_distance": "Left out {shots:,} shot(s) before the first distance.",
+    "rows_dropped": "Dropped {rows:,} row(s): {reason}.",
+    "epochs_left_out": "Epochs left out: {counts}.",
+    "velocity_averaged": "To tell the limit from noise, the velocity is averaged over about {duration_s}.",
+}
+
+_BY_SUFFIX: dict[str, Callable[[float], str]] = {
+    "_m_per_s": units.format_speed,
+    "_m": units.format_length,
+    "_s": units.format_duration,
+    "_rad": units.format_angle,
+}
+
+
+def _shown(name: str, value: Any) -> Any:
+    by_unit = next((format_ for suffix, format_ in _BY_SUFFIX.items() if name.endswith(suffix)), None)
+    if isinstance(value, Mapping):
+        return ", ".join(f"{by_unit(v)} in {key}" if by_unit else f"{v:,} {key}" for key, v in value.items())
+    if isinstance(value, list | tuple):
+        return " and ".join(value) if len(value) == 2 else listing(value, MOST_NAMED)
+    if isinstance(value, np.datetime64):
+        return units.iso_time(value)
+    if name == "motion":
+        return MOTION_NAMES[value]
+    if name == "excess":
+        return f"up to {100 * value:.1f} %" if value < 1 else "a factor of two or more"
+    return by_unit(value) if by_unit else value
+
+
+def sentence(finding: Finding) -> str:
+    template = WARNINGS.get(finding.code) or NOTES[finding.code]
+    return template.format_map({name: _shown(name, value) for name, value in finding.values.items()})
+
+
+def about(names: list[str], text: str) -> str:
+    """A sentence behind the names of the point and the axis that it is about."""
+    return ": ".join([*names, text]) if names else text[0].upper() + text[1:]
+
+
+def _worded(verdict: Verdict, codes: Mapping[str, str], name_points: bool) -> list[str]:
+    found = []
+    for path, part in verdict.walk():
+        names = [*filter(None, path[:1] if name_points else ()), *map(str.capitalize, path[1:])]
+        found += [about(names, sentence(finding)) for finding in part.findings if finding.code in codes]
+    return found
+
+
+def warnings_of(verdict: Verdict, name_points: bool | None = None) -> list[str]:
+    """By default, points are named where there are several."""
+    return _worded(verdict, WARNINGS, len(verdict.parts) > 1 if name_points is None else name_points)
+
+
+def notes_of(verdict: Verdict) -> list[str]:
+    return _worded(verdict, NOTES, len(verdict.parts) > 1)
