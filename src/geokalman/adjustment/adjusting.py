@@ -108,7 +108,19 @@ def adjust(
             for "l1", "l1+l2" and "las", and otherwise comes from the tau distribution, near 3.
         names: of the parameters, for the message about a rank defect.
 
-    A rank defect raises an error. In a batch that has other problems, it gives a warning and NaN.
+    Returns:
+        An `Adjustment`, in the units of the observations and the design.
+
+    Raises:
+        GeokalmanError: if the shapes do not agree, or on a rank defect. In a batch that has other problems, a rank
+            defect gives a warning and NaN.
+
+    Example:
+        >>> import geokalman as gk
+        >>> heights = [10.001, 10.003, 10.002, 10.250, 10.002]
+        >>> result = gk.adjust([[1.0]] * 5, heights, sigma=0.001, method="l1+l2")
+        >>> print(result.parameters.round(3), result.outliers.nonzero()[0])
+        [10.002] [3]
     """
     if method not in METHODS:
         raise InputError(f"Unknown method {method!r}. The methods are {', '.join(map(repr, METHODS))}.")

@@ -64,6 +64,7 @@ class FittedRelaxation(NamedTuple):
 class DailyTrajectory:
     """What the model of a daily series has beside its velocity and steps."""
 
+    velocity: tuple[float, float]
     cycles: Mapping[str, Cycle]
     listed_steps: tuple[int, ...]
     relaxations: tuple[FittedRelaxation, ...]

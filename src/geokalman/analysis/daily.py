@@ -258,7 +258,7 @@ def _conclude(name: str, record: _Record, motion: str, fitted: Fit, evidence: di
         smallest_step=record.events.smallest,
         smallest_drift=float(-ndtri(_MOVING / 2)) * velocity[1] * float(record.seconds[-1]),
         velocity=velocity,
-        daily=_trajectory(record, fitted.model, states("relaxation")),
+        daily=_trajectory(record, fitted.model, velocity, states("relaxation")),
         findings=() if record.cycles else (Finding("no_seasons"),),
     )
 
@@ -277,7 +277,9 @@ def _cycles(record: _Record, solution: Solution) -> dict[str, Cycle]:
     return cycles
 
 
-def _trajectory(record: _Record, model: Terms, sizes: Sequence[tuple[float, float]]) -> DailyTrajectory:
+def _trajectory(
+    record: _Record, model: Terms, velocity: tuple[float, float], sizes: Sequence[tuple[float, float]]
+) -> DailyTrajectory:
     relaxations = [
         FittedRelaxation(
             term.kind,
@@ -296,4 +298,4 @@ def _trajectory(record: _Record, model: Terms, sizes: Sequence[tuple[float, floa
         # Hector scales its flicker noise by the sampling interval, in years.
         flicker = sigma * math.sqrt(math.pi) * (YEAR / usual_interval(record.seconds)) ** 0.25
     cycles = _cycles(record, solve(model, record.data))
-    return DailyTrajectory(cycles, tuple(record.listed_steps()), tuple(relaxations), flicker, white)
+    return DailyTrajectory(velocity, cycles, tuple(record.listed_steps()), tuple(relaxations), flicker, white)

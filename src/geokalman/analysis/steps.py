@@ -294,8 +294,26 @@ def find_steps(
 ) -> Steps:
     """Find sudden, lasting changes of level in one series, each channel on its own.
 
-    `model` is a sum of terms, with all its parameters and with `Constant`, `RandomWalk` or `Kinematic`. Single
-    outliers are passed over. The other arguments are those of `filter`.
+    Args:
+        model: a sum of terms, with all its parameters and with `Constant`, `RandomWalk` or `Kinematic`.
+        y: (epochs,) or (epochs, channels). Single outliers are passed over.
+        t, dt, u, relative_std: as in `filter`.
+
+    Returns:
+        `steps`, each with `channel`, `epoch`, `time`, `size` and `std`, and for each channel the `smallest` step that
+        the middle of the record can show. Sizes are in the unit of y.
+
+    Raises:
+        GeokalmanError: if the model has no level, y is a batch, or a channel is too short.
+
+    Example:
+        >>> import numpy as np
+        >>> import geokalman as gk
+        >>> model = gk.RandomWalk(0.001) + gk.WhiteNoise(0.003)
+        >>> y = gk.simulate(model, 5000, seed=0).observations
+        >>> y = y + 0.05 * (np.arange(5000) >= 3000)
+        >>> [step.epoch for step in gk.find_steps(model, y).steps]
+        [3000]
     """
     if not isinstance(model, Terms) or not any(term._has_level for term in model.terms):
         raise InputError("Steps need a sum of terms that has Constant, RandomWalk or Kinematic.")

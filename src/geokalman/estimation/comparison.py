@@ -110,6 +110,13 @@ def compare(
             A variant is smoothed, and `lag=0` filters. Parameters that a model leaves open are fitted.
         y: as for `smooth`. A batch of simulated runs gives the errors their statistics.
         truth: the true displacement, which broadcasts against y. For a `StateSpace` it is the true A x.
+        t, dt, u, relative_std: as in `filter`.
+
+    Returns:
+        A comparison, with a row for each variant in `.table` and its series in `.estimates`. `str` prints it.
+
+    Raises:
+        GeokalmanError: if a variant or the truth is not of the form above. A variant that fails gets a note.
     """
     if not isinstance(variants, Mapping) or not variants:
         raise InputError("variants must be a dict from names to models, with at least one.")

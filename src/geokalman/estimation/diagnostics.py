@@ -39,7 +39,18 @@ class InnovationTests:
 
 
 def check_innovations(estimate: Estimate) -> InnovationTests:
-    """Test whether the innovations are as large as the filter said, white, and free of drift."""
+    """Test whether the innovations are as large as the filter said, white, and free of drift.
+
+    Args:
+        estimate: the result of `filter` or `smooth`.
+
+    Returns:
+        The tests: `mean_square` (1 if the model is right) with its `p_value`, `autocorrelation` at lag 1 with
+        `whiteness_p_value`, `diverging`, and `epoch_p_value` for each epoch.
+
+    Raises:
+        GeokalmanError: if the series have different lengths.
+    """
     from scipy.special import chdtr, chdtrc
 
     if isinstance(estimate.innovation, tuple):

@@ -51,6 +51,19 @@ def filter(
         covariance: also keep the full covariances.
         threads: at most so many; all cores by default.
         out: a folder in which to keep the results as .npy files, which the estimate then maps.
+
+    Returns:
+        An `Estimate`, in the unit of y.
+
+    Raises:
+        GeokalmanError: if the model is incomplete or does not fit the shape of the data, or a value is infinite.
+
+    Example:
+        >>> import geokalman as gk
+        >>> model = gk.RandomWalk(0.001) + gk.WhiteNoise(0.003)
+        >>> y = gk.simulate(model, 5000, seed=0).observations
+        >>> print(f"{1000 * gk.filter(model, y).displacement_std[-1]:.2f} mm")
+        1.59 mm
     """
     request = _request(None, form, gate, adapt, threads)
     return _estimate(model, y, (t, dt, u, relative_std), request, covariance, out)
@@ -74,7 +87,22 @@ def smooth(
 ) -> Estimate:
     """Estimate each epoch from all observations (RTS), or from those up to `lag` epochs after it.
 
-    The other arguments are those of `filter`.
+    Args:
+        lag: a number of epochs. By default the whole series is used.
+        model, y, t, dt, u, relative_std, form, gate, adapt, covariance, threads, out: as in `filter`.
+
+    Returns:
+        An `Estimate`, in the unit of y.
+
+    Raises:
+        GeokalmanError: if the model is incomplete or does not fit the shape of the data, or a value is infinite.
+
+    Example:
+        >>> import geokalman as gk
+        >>> model = gk.RandomWalk(0.001) + gk.WhiteNoise(0.003)
+        >>> y = gk.simulate(model, 5000, seed=0).observations
+        >>> print(f"{1000 * gk.smooth(model, y).displacement_std[2500]:.2f} mm")
+        1.22 mm
     """
     request = _request(
         WHOLE_SERIES if lag is None else whole_number(lag, "lag", 0), form, gate, adapt, threads

@@ -30,9 +30,24 @@ def fit(
 ) -> Fit:
     """Find the parameters that were left out of a model. Those that were given stay as they are.
 
-    `method` is "ml" (maximum likelihood) or "block-means" (Kuhlmann's weighted adjustment of the variances
-    of means). The other arguments are those of `filter`. In a batch, a series that cannot be fitted is
-    reported, and gets NaN.
+    Args:
+        model: a sum of terms or an `Arima`.
+        method: "ml" (maximum likelihood) or "block-means" (Kuhlmann's weighted adjustment of the variances of means).
+        y, t, dt, u, relative_std, threads: as in `filter`.
+
+    Returns:
+        A `Fit`, whose `.model` has all its parameters.
+
+    Raises:
+        GeokalmanError: if the series is too short or constant. In a batch, such a series gives a warning and NaN.
+
+    Example:
+        >>> import geokalman as gk
+        >>> model = gk.RandomWalk(0.001) + gk.WhiteNoise(0.003)
+        >>> y = gk.simulate(model, 5000, seed=0).observations
+        >>> fitted = gk.fit(gk.RandomWalk() + gk.WhiteNoise(), y)
+        >>> [round(sigma, 3) for sigma in fitted.parameters.values()]
+        [0.001, 0.003]
     """
     check_model(model)
     warn_of_unused_index(model, y, t, dt)

@@ -89,7 +89,17 @@ def smooth_fixed_point(
     """Estimate one epoch again and again: row i uses the observations up to i epochs after it.
 
     The first row is the filter's estimate and the last one the full smoother's. The innovations are those of
-    the epochs from `epoch` on. The other arguments are those of `filter`.
+    the epochs from `epoch` on.
+
+    Args:
+        epoch: the index of the one to estimate.
+        model, y, t, dt, u, relative_std, form, covariance: as in `filter`.
+
+    Returns:
+        An `Estimate`, in the unit of y.
+
+    Raises:
+        GeokalmanError: if the epoch is outside the series, and as `filter` does.
     """
     check_model(model)
     data = prepare(y, t, dt, u, relative_std)

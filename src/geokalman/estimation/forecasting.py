@@ -47,8 +47,24 @@ def forecast(
 ) -> Forecast:
     """Predict the next `steps` observations.
 
-    `t` may hold the future epochs after the past ones; otherwise they follow at its median step. `u`, and a
-    `StateSpace` that varies in time, must cover the past and the future. The rest is as in `filter`.
+    Args:
+        steps: how many epochs.
+        t: it may hold the future epochs after the past ones. Otherwise they follow at its median step.
+        u: it must cover the past and the future, and so must a `StateSpace` that varies in time.
+        model, y, dt, gate, threads: as in `filter`.
+
+    Returns:
+        A `Forecast`, in the unit of y.
+
+    Raises:
+        GeokalmanError: if the model is incomplete or does not fit the shape of the data, or a value is infinite.
+
+    Example:
+        >>> import geokalman as gk
+        >>> model = gk.RandomWalk(0.001) + gk.WhiteNoise(0.003)
+        >>> y = gk.simulate(model, 5000, seed=0).observations
+        >>> print(f"{1000 * gk.forecast(model, y, 100).std[-1]:.1f} mm")
+        10.6 mm
     """
     check_model(model)
     warn_of_unused_index(model, y, t, dt)

@@ -43,6 +43,9 @@ class NonlinearStateSpace:
         initial_state, initial_covariance: of epoch 0, before its observation. The function is first linearised
             there, so the start cannot be diffuse.
         angles: the indices of the channels that are angles in radians, whose differences cross the seam.
+
+    Raises:
+        GeokalmanError: if the shapes do not agree, or a covariance is not positive semi-definite.
     """
 
     measure: Callable[[Floats, int], ArrayLike]
@@ -91,10 +94,17 @@ def filter_nonlinear(
     """Estimate each epoch from the observations up to it, with the extended or the unscented filter.
 
     Args:
+        model: a `NonlinearStateSpace`.
         y: (epochs,) or (epochs, channels). NaN or a mask marks a missing value.
         method: "extended" or "unscented".
         iterations: more than 1 linearises again at the updated state, which helps after a poor prediction.
         covariance: also keep the full covariances.
+
+    Returns:
+        An `Estimate`, in the units of the states.
+
+    Raises:
+        GeokalmanError: if y does not fit the model, or the function returns what is not finite.
     """
     return filtering.filter(*linearised(model, y, method, iterations), covariance=covariance)
 
@@ -108,7 +118,18 @@ def smooth_nonlinear(
     iterations: int = 1,
     covariance: bool = False,
 ) -> Estimate:
-    """The same from all observations (RTS), or from those up to `lag` epochs later."""
+    """The same from all observations (RTS), or from those up to `lag` epochs later.
+
+    Args:
+        lag: a number of epochs. By default the whole series is used.
+        model, y, method, iterations, covariance: as in `filter_nonlinear`.
+
+    Returns:
+        An `Estimate`, in the units of the states.
+
+    Raises:
+        GeokalmanError: as `filter_nonlinear` does.
+    """
     return filtering.smooth(*linearised(model, y, method, iterations), lag=lag, covariance=covariance)
 
 

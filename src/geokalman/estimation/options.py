@@ -20,6 +20,9 @@ class Gate:
         action: "reject" leaves the observation out; "downweight" raises R until it is on the threshold.
         follow_after: so many outliers in a row that agree with each other are a movement, which the filter
             then follows. None: never.
+
+    Raises:
+        GeokalmanError: if the threshold is not positive, or the action is unknown.
     """
 
     threshold: float = 4.0
@@ -46,6 +49,9 @@ class Adapt:
     Args:
         noise: "process" scales Q, never below the model's; "measurement" scales R, per channel.
         window: the length, in epochs, of the exponential window over the innovations.
+
+    Raises:
+        GeokalmanError: if the noise is neither of these, or the window is too short.
     """
 
     noise: str

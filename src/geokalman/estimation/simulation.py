@@ -32,8 +32,18 @@ def simulate(
 ) -> Simulation:
     """Draw a realisation. States with a diffuse start begin at their initial value, which is 0 by default.
 
-    The observations are (epochs,) for one channel and (epochs, channels) for several. If `series` is given,
-    or the model varies by series, they are (series, epochs, channels). The other arguments are those of `filter`.
+    Args:
+        epochs: how many.
+        series: how many series to draw.
+        seed: of the random numbers.
+        model, dt, t, u: as in `filter`.
+
+    Returns:
+        The `observations` and the true states. The observations are (epochs,) for one channel and (epochs, channels)
+        for several. If `series` is given, or the model varies by series, they are (series, epochs, channels).
+
+    Raises:
+        GeokalmanError: if the model leaves a parameter open, or does not fit the epochs.
     """
     check_model(model)
     epochs = whole_number(epochs, "epochs", 1)

@@ -65,12 +65,28 @@ class Stream:
     """One series, fed an epoch or a chunk at a time, in constant memory.
 
     In any chunking, and across `save` and `load`, the estimates equal those of `filter`, or of `smooth` with
-    the same lag. The arguments are theirs; `dt` is the spacing of epochs that come without `t`.
+    the same lag.
+
+    Args:
+        lag: the number of epochs by which the estimates wait.
+        dt: the spacing, in seconds, of epochs that come without `t`.
+        model, gate, adapt: as in `filter`.
 
     Attributes:
         epochs: how many it has been given.
         steps: the movements that the gate began to follow in the epochs that the last `update` returned.
             Each has `channel`, `epoch`, `time`, `size` and `std`, and is dated to its first outlier.
+
+    Raises:
+        GeokalmanError: if the model leaves a parameter open.
+
+    Example:
+        >>> import geokalman as gk
+        >>> model = gk.RandomWalk(0.001) + gk.WhiteNoise(0.003)
+        >>> y = gk.simulate(model, 5000, seed=0).observations
+        >>> stream = gk.Stream(model, lag=3)
+        >>> len(stream.update(y[:100]).state), len(stream.pending().state)
+        (97, 3)
     """
 
     def __init__(
@@ -111,6 +127,15 @@ class Stream:
         A chunk is (epochs,) or (epochs, channels). One epoch may also be a number, or (channels,) if `t` is one
         time or the stream is known to have several channels. The result always has an axis of epochs, and its
         likelihood is that of those epochs. After an error, the stream is as it was before.
+
+        Args:
+            y, t, dt, u, relative_std: as in `filter`.
+
+        Returns:
+            An `Estimate`, in the unit of y.
+
+        Raises:
+            GeokalmanError: if the chunk does not fit the earlier ones, or its times do not follow theirs.
         """
         if self._quick and u is None and relative_std is None and (found := self._quickly(y, t, dt)):
             return found
@@ -133,7 +158,11 @@ class Stream:
         return self._estimate(replace(passed, log_likelihood=likelihood), window, final)
 
     def pending(self) -> Estimate:
-        """The best estimates so far of the last `lag` epochs, which `update` has not returned yet."""
+        """The best estimates so far of the last `lag` epochs, which `update` has not returned yet.
+
+        Returns:
+            An `Estimate`, in the unit of y.
+        """
         state = self._state
         if not self.epochs:
             raise InputError("The stream has had no epoch yet.")
@@ -141,12 +170,29 @@ class Stream:
         return self._estimate(passed, state.waiting, len(state.waiting.y))
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the stream, with its model, as a small JSON file that replaces the old one atomically."""
+        """Write the stream, with its model, as a small JSON file that replaces the old one atomically.
+
+        Args:
+            path: of the file.
+
+        Raises:
+            GeokalmanError: if it cannot be written.
+        """
         write_sealed(Path(path), STREAM_FORMAT, STREAM_VERSION, self._state.to_json())
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Stream":
-        """Go on from a saved stream."""
+        """Go on from a saved stream.
+
+        Args:
+            path: a file that `save` wrote.
+
+        Returns:
+            The `Stream`.
+
+        Raises:
+            GeokalmanError: if the file is damaged, or is of a newer version.
+        """
         return cls._from_json(read_sealed(Path(path), STREAM_FORMAT, STREAM_VERSION)[1], str(path))
 
     @classmethod

@@ -45,6 +45,13 @@ def read(path: Paths, *, origin: Origin | None = None, **options: Any) -> Series
             `timezone`: of times that state none: `"UTC"`, `"GPS"`, `"+02:00"` or `"Europe/Vienna"`.
             `date`: the first day of a file that has only times of day or seconds.
             `format`: the format, where it is not recognised.
+
+    Returns:
+        A `Series`, in metres and UTC.
+
+    Raises:
+        GeokalmanError: if a file cannot be read, leaves something open, or does not match the others. The message
+            names the file, the line and the mend.
     """
     points = read_points(path, origin=origin, **options)
     if len(points) > 1:

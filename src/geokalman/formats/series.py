@@ -101,7 +101,17 @@ class Series:
         return f"<Series {self.name!r}: {len(self)} epochs of {', '.join(self.channels)}{span}>"
 
     def select(self, epochs: slice | NDArray[Any]) -> "Series":
-        """The series at some epochs, given as a mask, ascending indices or a slice. The origin stays."""
+        """The series at some epochs, given as a mask, ascending indices or a slice. The origin stays.
+
+        Args:
+            epochs: which to keep.
+
+        Returns:
+            A new `Series`.
+
+        Raises:
+            GeokalmanError: if the times would no longer ascend.
+        """
         time = self.time[epochs]
         if time.ndim != 1 or (time[1:] <= time[:-1]).any():
             raise InputError("Select epochs with a mask, a forward slice or ascending indices.")

@@ -64,7 +64,14 @@ class Shots:
         return f"<Shots {self.name!r}: {len(self)} shots to {len(np.unique(self.target))} targets>"
 
     def select(self, shots: slice | NDArray[Any]) -> "Shots":
-        """Some of the shots, given as a mask, indices or a slice."""
+        """Some of the shots, given as a mask, indices or a slice.
+
+        Args:
+            shots: which to keep.
+
+        Returns:
+            New `Shots`.
+        """
         chosen: dict[str, Any] = {name: array[shots] for name, array in arrays_of(self).items()}
         return replace(self, **chosen)
 

@@ -35,6 +35,12 @@ def sensitivity_analysis(
         factors: each name's midpoint and radius. A midpoint may be an array, such as a reading per epoch.
         varying: the names of the factors that are not persistent.
         method: as for `Influence`.
+
+    Returns:
+        One `Influence` for each factor.
+
+    Raises:
+        GeokalmanError: if a factor has no midpoint and radius, or the function returns what is not finite.
     """
     if not isinstance(factors, Mapping) or not all(
         isinstance(pair, tuple | list) and len(pair) == 2 for pair in factors.values()
@@ -106,6 +112,12 @@ def tacheometer_budget(
             factors, toward the east and toward the north.
         time_step: the radius of the time of each shot, in seconds. It alone varies by epoch.
         polar: the channels are direction, zenith angle and distance, instead of east, north and up.
+
+    Returns:
+        One `Influence` for each factor.
+
+    Raises:
+        GeokalmanError: if a radius is negative, or a reading is not finite.
     """
     sight = as_sight(direction, zenith, distance)
     if sight[0].ndim > 1:

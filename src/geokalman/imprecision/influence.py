@@ -29,6 +29,9 @@ class Influence:
         initial_state: the change of the initial state per unit of the factor; (n,) or (series, n).
         cuts: makes the factor fuzzy. It maps levels of membership in (0, 1] to their radii, with `radius` at
             level 0 and straight lines between: `{1: 0}` is a triangle.
+
+    Raises:
+        GeokalmanError: if the radius is negative, or the cuts do not shrink with their level.
     """
 
     name: str
@@ -95,7 +98,15 @@ class Influence:
         persistent: bool = False,
         cuts: Mapping[float, float] | None = None,
     ) -> Self:
-        """An error of up to `radius` seconds in the time of the observations. Its Jacobian is their velocity."""
+        """An error of up to `radius` seconds in the time of the observations. Its Jacobian is their velocity.
+
+        Args:
+            radius: in seconds.
+            name, persistent, cuts: as in `Influence`.
+
+        Returns:
+            The `Influence`.
+        """
         influence = cls(name, radius, 1.0, persistent=persistent, cuts=cuts)
         vars(influence).update(jacobian=None, _follows_velocity=True)
         return influence

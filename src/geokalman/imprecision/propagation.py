@@ -52,8 +52,13 @@ def propagate_imprecision(
             at a cost that grows with the square of the epochs.
         tail: false leaves out what lies beyond the window, as the paper does. The result is then no bound.
         smoothed: bound the estimate of `smooth` instead of that of `filter`.
+        model, y, t, dt, u, relative_std, gate, adapt, threads: as in `filter`.
 
-    The other arguments are those of `filter`.
+    Returns:
+        An `Imprecision`, with radii in the units of the states.
+
+    Raises:
+        GeokalmanError: if an influence does not fit the data, and as `filter` does.
     """
     check_model(model)
     listed, data = check_influences(influences), _kept(prepare(y, t, dt, u, relative_std))

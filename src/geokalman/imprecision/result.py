@@ -99,7 +99,17 @@ class Imprecision:
         return self._problem.data.like_y(self._total(shares))  # type: ignore[no-any-return]
 
     def cut(self, level: float) -> "Imprecision":
-        """The same for the alpha-cut of fuzzy influences at a level of membership from 0 to 1."""
+        """The same for the alpha-cut of fuzzy influences at a level of membership from 0 to 1.
+
+        Args:
+            level: of membership, from 0 to 1.
+
+        Returns:
+            An `Imprecision` with the radii of that level.
+
+        Raises:
+            GeokalmanError: if the level is outside that range.
+        """
         return Imprecision(
             self._problem, self._window, self._radii, _share(level, "The level of a cut", True)
         )
@@ -109,6 +119,12 @@ class Imprecision:
 
         "accepted" and "rejected" hold for every value that the influences can have, and "undecided" depends on
         them. "untested" marks an observation that is missing or could not be predicted.
+
+        Args:
+            significance: the chance of rejecting a sound epoch.
+
+        Returns:
+            The outcome of the test at each epoch.
         """
         quantile = -NormalDist().inv_cdf(_share(significance, "significance", False) / 2)
         size, limit = np.abs(self.estimate.innovation), quantile * self.estimate.innovation_std
@@ -120,7 +136,14 @@ class Imprecision:
         )
 
     def projection(self, epoch: int) -> Projection:
-        """H_k of one epoch, in full. A negative epoch counts from the end."""
+        """H_k of one epoch, in full. A negative epoch counts from the end.
+
+        Args:
+            epoch: its index.
+
+        Returns:
+            The matrices that take errors of the observations, and of the initial state, to that epoch's state.
+        """
         problem, weights = self._problem, self._only(epoch)
         n, m, states = problem.system.states, problem.system.channels, problem.states
         observations = np.zeros((problem.series, states, problem.epochs, problem.channels))
@@ -139,8 +162,13 @@ class Imprecision:
     def zonotope(self, epoch: int, states: tuple[int | str, int | str], *, series: int = 0) -> Floats:
         """The exact set in which two states of one epoch can lie, of which the radii are the box.
 
-        `states` are indices or names. Returns the corners of a polygon around the estimate, (corners, 2),
-        anticlockwise.
+        Args:
+            epoch: its index.
+            states: the two states, by index or name.
+            series: the index in a batch.
+
+        Returns:
+            The corners of a polygon around the estimate, anticlockwise, as (corners, 2).
         """
         problem, weights = self._problem, self._only(epoch)
         if not isinstance(states, tuple | list) or len(states) != 2:

@@ -125,6 +125,9 @@ class Arima(Fittable):
             many standard deviations. It is 4 if the order is to be chosen, and else infinite.
 
     Each number may also be an array that broadcasts against (series, channels).
+
+    Raises:
+        GeokalmanError: if the coefficients do not match the order, or the model is not stationary.
     """
 
     order: tuple[int, ...] | None

@@ -82,6 +82,9 @@ class Static(Response):
     Args:
         forces: the column or columns of `u` that act; all by default.
         coefficient: known values, one for each force. Left out, they are states, which `fit` also reports.
+
+    Raises:
+        GeokalmanError: if the coefficients do not match the forces.
     """
 
     _label = "static"
@@ -99,7 +102,14 @@ class Dynamic(Response):
     """The dynamic model: the point follows each force with a delay, time_constant x' + x = coefficient u.
 
     A force is linear between its epochs. What the forces did before the first epoch is one more unknown
-    state, which dies away. `time_constant` is in seconds; the other arguments are those of `Static`.
+    state, which dies away.
+
+    Args:
+        time_constant: in seconds. Left out, `fit` finds it.
+        forces, coefficient: as in `Static`.
+
+    Raises:
+        GeokalmanError: if the time constant is not positive.
     """
 
     _label, _fitted = "dynamic", ("time_constant",)
@@ -153,6 +163,9 @@ class Step(Term):
     Args:
         time: a datetime if `t` holds datetimes; else seconds, counted as `t` is, or from the first epoch.
         size: its known size. Left out, it is a state, which `fit` also reports.
+
+    Raises:
+        GeokalmanError: if the time is neither a datetime nor a number.
     """
 
     _label, _is_regression = "step", True

@@ -21,6 +21,14 @@ class Harmonic(Term):
 
     Its cosine and sine amplitudes wander by `sigma` per square root of a second; `sigma=0` keeps them fixed.
     The states are the cycle's value, and the value that it will have a quarter of a period later.
+
+    Args:
+        period: in seconds.
+        sigma: how fast the amplitude and phase wander, in the unit of the observations per square root of a second. 0
+            keeps them fixed. Left out, `fit` finds it.
+
+    Raises:
+        GeokalmanError: if a value is negative or not finite.
     """
 
     _label, _fitted, _is_regression = "harmonic", ("sigma",), True
@@ -61,8 +69,12 @@ class Flicker(Term):
     Gauss-Markov states whose correlation times are a factor of 4 apart.
 
     Args:
+        sigma: left out, `fit` finds it.
         band: the shortest step and the longest span, in seconds, over which the spectrum must hold. By default
             they are the record's median step and its length.
+
+    Raises:
+        GeokalmanError: if a value is negative or not finite.
     """
 
     _label, _fitted, _is_noise, _has_time_scale, _is_regression = "flicker", ("sigma",), True, False, True

@@ -41,6 +41,9 @@ class StateSpace(Model):
         noise_coupling: S, (n, q).
         initial_state: the mean of epoch 0 before its observation, (n,) or (series, n). Zero by default.
         initial_covariance: its covariance, (n, n) or (series, n, n). Without it the start is exactly diffuse.
+
+    Raises:
+        GeokalmanError: if the shapes do not agree, or a covariance is not positive semi-definite.
     """
 
     transition: Floats

@@ -68,7 +68,14 @@ class _Integrated(Term):
 
 
 class RandomWalk(_Integrated):
-    """The identity model: the position changes by `sigma` per square root of a second."""
+    """The identity model: the position changes by `sigma` per square root of a second.
+
+    Args:
+        sigma: in the unit of the observations per square root of a second. Left out, `fit` finds it.
+
+    Raises:
+        GeokalmanError: if a value is negative or not finite.
+    """
 
     _label = "random_walk"
 
@@ -83,6 +90,13 @@ class Kinematic(_Integrated):
     """The velocity (order 1) or acceleration (order 2) model.
 
     White noise of density `sigma`² drives the next derivative. With `sigma=0` the motion is steady.
+
+    Args:
+        order: 1 or 2.
+        sigma: in the unit of the observations per second to the power of order + 1/2. Left out, `fit` finds it.
+
+    Raises:
+        GeokalmanError: if the order is another, or sigma is negative.
     """
 
     _label = "kinematic"
@@ -100,7 +114,14 @@ class Kinematic(_Integrated):
 
 
 class WhiteNoise(Term):
-    """Measurement noise of standard deviation `sigma`, independent from epoch to epoch."""
+    """Measurement noise of standard deviation `sigma`, independent from epoch to epoch.
+
+    Args:
+        sigma: in the unit of the observations. Left out, `fit` finds it.
+
+    Raises:
+        GeokalmanError: if a value is negative or not finite.
+    """
 
     _label, _fitted, _is_noise, _has_time_scale = "white_noise", ("sigma",), True, False
     sigma: Parameter
@@ -123,6 +144,13 @@ class GaussMarkov(Term):
     """Coloured measurement noise with the covariance sigma² exp(-alpha |lag|): Kuhlmann's shaping filter.
 
     `sigma` is the stationary standard deviation, and `alpha`, in 1/s, the inverse of the correlation time.
+
+    Args:
+        sigma: the standard deviation, in the unit of the observations. Left out, `fit` finds it.
+        alpha: one over the correlation time, in 1/s. Likewise.
+
+    Raises:
+        GeokalmanError: if a value is negative or not finite.
     """
 
     _label, _fitted, _is_noise = "gauss_markov", ("sigma", "alpha"), True

@@ -10,7 +10,7 @@ from geokalman.analysis.verdict import Verdict
 from geokalman.report.document import Chart, Curve, Document, Figure, Table
 from geokalman.report.findings import notes_of, warnings_of
 from geokalman.report.units import format_duration, format_length, format_span
-from geokalman.stats.sampling import elapsed, usual_interval
+from geokalman.stats.sampling import usual_interval
 
 _TABLE_LAGS = np.array([1.0, 5, 30, 60, 120, 300, 600])  # those of Kuhlmann's table
 
@@ -20,7 +20,7 @@ def noise_document(point: Point, axes: Sequence[AxisNoise], verdict: Verdict) ->
     header = ("Axis", "Term", "Sigma ± standard error", "Correlation time")
     tables = [Table(header, [row for axis in axes for row in _term_rows(axis)])]
     if correlated := [axis for axis in axes if len(axis.lags) > 1]:
-        tables.append(_correlations(correlated, usual_interval(elapsed(point.time))))
+        tables.append(_correlations(correlated, usual_interval(point.time)))
     charts = [chart for axis in even for chart in _charts(axis)]
     return Document(
         command="noise",

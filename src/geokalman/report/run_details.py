@@ -73,12 +73,12 @@ def model(point: Point, axis: Axis, automatic: bool) -> dict[str, Any]:
 
 def _daily(point: Point, axis: Axis) -> dict[str, Any]:
     daily = axis.daily
-    assert daily is not None and axis.velocity is not None
+    assert daily is not None
     cycle_keys = ("amplitude_m", "amplitude_std_m", "peak_day_of_year")
     relaxation_keys = ("kind", "time", "time_constant_s", "size_m", "std_m", "listed")
     described = {
-        "velocity_mm_per_yr": 1e3 * YEAR * axis.velocity[0],
-        "velocity_std_mm_per_yr": 1e3 * YEAR * axis.velocity[1],
+        "velocity_mm_per_yr": 1e3 * YEAR * daily.velocity[0],
+        "velocity_std_mm_per_yr": 1e3 * YEAR * daily.velocity[1],
         "cycles": {name: dict(zip(cycle_keys, each, strict=True)) for name, each in daily.cycles.items()},
         "listed_offsets": [point.time[epoch] for epoch in daily.listed_steps],
         "relaxations": [dict(zip(relaxation_keys, each, strict=True)) for each in daily.relaxations],

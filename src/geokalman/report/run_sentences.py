@@ -149,9 +149,8 @@ def _movement(point: Point, axis: Axis) -> str:
 
 
 def _daily(point: Point, axis: Axis, daily: DailyTrajectory) -> str:
-    assert axis.velocity is not None
     kind = {"random-walk": " on average, with irregular movement", "kinematic": " at the end, and changing"}
-    parts = [speed_with_band(*axis.velocity, YEAR) + kind.get(axis.motion, "")]
+    parts = [speed_with_band(*daily.velocity, YEAR) + kind.get(axis.motion, "")]
     if annual := daily.cycles.get("annual"):
         parts.append(f"annual amplitude {with_band(annual.amplitude, annual.amplitude_std).lstrip('+')}")
     parts += _steps(point, axis, [epoch for epoch in axis.steps if epoch not in daily.listed_steps])
@@ -190,10 +189,10 @@ def estimates(axis: Axis) -> list[tuple[str, str]]:
         rows.append((f"Response to {force}", _coefficient(response)))
         if not math.isnan(response.time_constant):
             rows.append((f"Time constant of {force}", _time_constant(response)))
-    if (daily := axis.daily) is None or axis.velocity is None:
+    if (daily := axis.daily) is None:
         return rows
     velocity = "Velocity at the end" if axis.motion == "kinematic" else "Velocity"
-    rows.append((velocity, speed_with_band(*axis.velocity, YEAR)))
+    rows.append((velocity, speed_with_band(*daily.velocity, YEAR)))
     for name, cycle in daily.cycles.items():
         amplitude = with_band(cycle.amplitude, cycle.amplitude_std).lstrip("+")
         rows.append((f"{name.capitalize()} amplitude", f"{amplitude}, peak on day {cycle.peak_day:.0f}"))

@@ -18,9 +18,10 @@ def elapsed(time: Times) -> Floats:
     return np.asarray((time - time[0]) / _SECOND)
 
 
-def usual_interval(seconds: Floats) -> float:
-    """The median time between neighbouring epochs."""
-    return float(np.median(np.diff(seconds)))
+def usual_interval(time: Floats | Times) -> float:
+    """The median time between neighbouring epochs. Of dates, it is in seconds."""
+    intervals: Any = np.diff(time)
+    return float(np.median(intervals / _SECOND if time.dtype.kind == "M" else intervals))
 
 
 def runs(mask: Booleans) -> list[tuple[int, int]]:

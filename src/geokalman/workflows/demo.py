@@ -16,6 +16,9 @@ def run_demo(*, seed: int = 0) -> Result:
 
     Returns:
         A result as that of `run`. Its table has the truth as well, in `east_true_m` and so on.
+
+    Raises:
+        ValueError: if the seed is negative.
     """
     series, truth = crank_experiment(seed)
     settings = RunSettings()

@@ -15,7 +15,7 @@ from geokalman.models.sums import Terms
 from geokalman.report.document import Document
 from geokalman.report.noise import noise_document
 from geokalman.report.render import text as as_text
-from geokalman.stats.sampling import elapsed, usual_interval
+from geokalman.stats.sampling import usual_interval
 from geokalman.workflows.reading import SeriesSource, load_point
 
 
@@ -81,5 +81,5 @@ def run_noise(
     series, files = load_point(source, reading)
     point, axes, verdict = fit_static_noise(series, settings)
     models = {axis.name: axis.model for axis in axes}
-    toml = noise_model_text(models, series.name, usual_interval(elapsed(point.time)))
+    toml = noise_model_text(models, series.name, usual_interval(point.time))
     return NoiseResult(models, toml, noise_document(point, axes, verdict), files)

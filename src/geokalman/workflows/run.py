@@ -45,15 +45,19 @@ def run(
     Returns:
         The estimate at each epoch in `.table`, and the verdict in `.summary`.
 
-    Example:
-        >>> import geokalman as gk
-        >>> result = gk.run("rover.pos")
-        >>> result.summary["verdict"]["state"]
-        'still'
-
     Raises:
         GeokalmanError: if a file cannot be read, a setting is wrong, or the data are too few. The message names
             the cause.
+
+    Example:
+        >>> import numpy as np
+        >>> import geokalman as gk
+        >>> from pathlib import Path
+        >>> y = gk.simulate(gk.WhiteNoise(2.0), 600, seed=0).observations + 50 * (np.arange(600) >= 400)
+        >>> rows = [f"{1714521600 + k},{value:.1f}" for k, value in enumerate(y)]
+        >>> _ = Path("wall.csv").write_text("\\n".join(["time,up_mm", *rows]))
+        >>> gk.run("wall.csv").summary["verdict"]["state"]
+        'moved'
     """
     settings = RunSettings.of(locals())
     series, files = load_points(source, reading)

@@ -25,6 +25,9 @@ class Ragged(tuple[Any, ...]):
     Each is (epochs,) or (epochs, channels). `t`, `u` and `relative_std` are then lists with one array for each
     series. In the result, what has an axis of epochs is a `Ragged` too, so `estimate.state[3]` belongs to
     series 3, as in any batch.
+
+    Args:
+        series: the arrays, in the unit of the observations.
     """
 
     __slots__ = ()

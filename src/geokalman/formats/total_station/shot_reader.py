@@ -28,6 +28,12 @@ def read_shots(path: Paths, *, year: int | None = None, **options: Any) -> Shots
         year: the year of the first shot, for a GSI file that has none.
         **options: those of `read`, and `angle_unit` (`"gon"`, `"deg"`, `"rad"`, or `"dms"` for ddd.mmss)
             for angles that state none.
+
+    Returns:
+        The `Shots`, in radians, metres and UTC.
+
+    Raises:
+        GeokalmanError: as `read` does.
     """
     checked = Options.of({**options, "year": year})
     return parse_shots((open_source(each) for each in path_list(path)), checked)

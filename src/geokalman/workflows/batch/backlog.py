@@ -62,7 +62,8 @@ def run_batch(
         parquet: write tables as Parquet.
         workers: the local cores to use; all by default.
         scheduler: a Dask `Client`, or the address of its scheduler, to run there instead.
-        **reading: the options of `read` and `read_shots`. The other arguments are those of `run`.
+        motion, noise, forces, quality, weights, skip, longest_blunder, influences: as in `run`.
+        **reading: the options of `read` and `read_shots`.
 
     Returns:
         The index in `.table`, with a row for each file, and the counts in `.summary`.
