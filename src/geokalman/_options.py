@@ -57,18 +57,21 @@ class Option:
         else:
             value = self._number(name, value)
         if value > self.most:
-            raise InputError(f"{self._called(name)} can be at most {self.most:g}, not {value!r}.")
+            raise InputError(f"{flag(name)} can be at most {self.most:g}, not {value!r}.")
         return value
 
     def _number(self, name: str, value: Any) -> float:
         finite = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
         if finite and (value > 0 if self.least is None else value >= self.least):
             return float(value)
-        wanted = {None: "positive", 0: "zero or positive"}.get(self.least, "a finite number")  # type: ignore[arg-type]
-        raise InputError(f"{self._called(name)} must be {wanted}, not {value!r}.")
-
-    def _called(self, name: str) -> str:
-        return f"{name} ({flag(name)})" if "_" in name else flag(name)
+        if self.least is not None:
+            raise InputError(
+                f"{flag(name)} must be {'zero or positive' if self.least == 0 else 'finite'}, not {value!r}."
+            )
+        raise InputError(
+            f"{flag(name)} must be positive, not {value!r}. "
+            f"In Python, {name} is a positive {self.kind.value} in SI units."
+        )
 
 
 def option(default: Any, kind: Kind, help: str = "", metavar: str | None = None, **limits: Any) -> Any:

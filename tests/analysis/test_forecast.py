@@ -49,7 +49,7 @@ def test_a_given_order_gives_the_librarys_forecast_and_the_back_test_sees_no_fut
     series = gk.read(site(tmp_path))
     result, y = gk.run_forecast(series, **options), series.values[:, 0]
     model = gk.Arima((0, 1, 1), (0, 1, 1, 24), outliers=4)
-    for rows, known in ((result.table, y), (result._more_tables["backtest"], y[:-24])):
+    for rows, known in ((result.table, y), (result._tables["backtest"], y[:-24])):
         expected = gk.forecast(gk.fit(model, known).model, known, 24)
         np.testing.assert_allclose([rows["east_m"], rows["east_std_m"]], [expected.mean, expected.std])
 
@@ -80,7 +80,8 @@ def test_a_failed_back_test_a_last_outlier_and_a_dead_axis_are_warned_of(tmp_pat
     result = gk.run_forecast(path)
     warnings = " ".join(result.summary["warnings"])
     assert all(
-        text in warnings for text in ("Do not rely on it", "last epoch was left out", "North: no forecast")
+        text in warnings
+        for text in ("Do not rely on it", "last epoch was left out", "North: nothing can be said")
     )
     assert np.isnan(result.table["north_m"]).all()
 

@@ -104,7 +104,7 @@ def test_a_late_target_counts_from_its_first_cycle_and_a_lost_one_is_reported():
     found = columns(result, site, "m")[:, 4]
     np.testing.assert_allclose(found[100:400], creep(300), atol=5e-4)
     assert np.isnan(found[:100]).all() and np.isnan(found[400:]).all()
-    assert "G3 has not been measured since" in str(result)
+    assert "G3: it has not been measured since" in str(result)
 
 
 @pytest.mark.parametrize("method", ["l1", "l2", "danish"])

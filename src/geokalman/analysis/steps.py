@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from geokalman._typing import Booleans, Floats
 from geokalman.errors import InputError
 from geokalman.estimation.data import Data, as_datetimes, prepare
-from geokalman.estimation.estimate import Estimate
+from geokalman.estimation.estimate import Estimate, FoundStep
 from geokalman.estimation.execution.engine import Request
 from geokalman.estimation.filtering import WHOLE_SERIES
 from geokalman.estimation.passes import Passed, Wanted, as_estimate, run_pass
@@ -38,16 +38,6 @@ _OUTAGE = 20  # usual intervals
 _MOST_STEPS = 40
 _MOST_PASSES = 120
 _EDGE = 2  # a level that holds for no more epochs than this cannot be told from outliers
-
-
-class FoundStep(NamedTuple):
-    """A jump between the epoch `epoch` and the observation before it."""
-
-    channel: int
-    epoch: int
-    time: Any  # that epoch's t, or its seconds
-    size: float
-    std: float
 
 
 class Steps(NamedTuple):

@@ -1,7 +1,7 @@
 """The result of filtering or smoothing."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,3 +52,13 @@ class Estimate:
             )
         batch = f"{len(self.state)} series, " if self.state.ndim == 3 else ""
         return f"<Estimate: {batch}{self.state.shape[-2]} epochs, {self.state.shape[-1]} states>"
+
+
+class FoundStep(NamedTuple):
+    """A jump between the epoch `epoch` and the observation before it."""
+
+    channel: int
+    epoch: int
+    time: Any  # that epoch's t, or its seconds
+    size: float
+    std: float

@@ -13,10 +13,9 @@ from numpy.typing import ArrayLike
 from geokalman._checks import whole_number
 from geokalman._sealed import read_sealed, write_sealed
 from geokalman._typing import Floats
-from geokalman.analysis.steps import FoundStep
 from geokalman.errors import InputError, NumericalError
 from geokalman.estimation.data import Data, as_datetimes, check_model, prepare
-from geokalman.estimation.estimate import Estimate
+from geokalman.estimation.estimate import Estimate, FoundStep
 from geokalman.estimation.execution.engine import Carried, Request, Run
 from geokalman.estimation.execution.single_epoch import SingleEpoch
 from geokalman.estimation.options import Adapt, Gate, as_rules

@@ -79,7 +79,7 @@ class Section:
 class Document:
     command: str
     title: str
-    subtitle: str
+    subtitle: str = ""  # without one, the terminal begins with the headline
     headline: str
     verdict: Verdict | None = None  # None for a job that judges no movement
     statements: Sequence[str] = ()  # what the headline rests on

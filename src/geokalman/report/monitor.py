@@ -63,7 +63,7 @@ def monitor_document(
     return Document(
         command="monitor",
         title=f"Monitor of {Path(name).name}",
-        subtitle="displacement from the zero that the first epochs gave",
+        assumption="Displacements count from the zero that the first epochs gave.",
         headline=headline,
         verdict=verdict,
         statements=[f"Since {each['time']}: {each['message']}" for each in standing],

@@ -11,11 +11,12 @@ def _aligned(table: Table) -> list[str]:
 
 def render(document: Document) -> str:
     paragraphs = [
-        [f"{document.title}: {document.subtitle}", *(f"Note: {note}" for note in document.notes)],
+        [f"{document.title}: {document.subtitle}"] if document.subtitle else [],
         [document.headline, *(f"  {statement}" for statement in document.statements)],
         *(_aligned(part) if isinstance(part, Table) else [part] for part in document.overview),
-        document.remarks,
-        [*filter(None, [document.assumption]), *(f"Warning: {warning}" for warning in document.warnings)],
+        [document.assumption] if document.assumption else [],
+        [*(f"Note: {note}" for note in document.notes), *document.remarks],
+        [f"Warning: {warning}" for warning in document.warnings],
     ]
     return "\n\n".join("\n".join(map(printable, lines)) for lines in paragraphs if lines)
 
