@@ -74,10 +74,13 @@ class Series:
         quality: `(epochs,)` codes of `Quality`, or None.
         name: the point's name if the file has one, else the file's.
         format: the format that was read.
-        notes: sentences for the user: what was dropped, assumed or looks wrong.
+        notes: sentences for the user: what was dropped or assumed.
+        warnings: sentences that belong beside any verdict: what may have been read wrongly, or not at all.
         dropped: how many rows were left out, by reason.
         offsets: the times of the jumps that the file lists.
         transients: the relaxations that the file lists.
+        base_changes: the first epoch after each change of the base station's id.
+        resolution: for each channel, the step in metres to which the file rounds it; or None.
     """
 
     time: Times
@@ -92,6 +95,9 @@ class Series:
     dropped: Mapping[str, int] = field(default_factory=dict)
     offsets: tuple[np.datetime64, ...] = ()
     transients: tuple[ListedRelaxation, ...] = ()
+    warnings: tuple[str, ...] = ()
+    base_changes: tuple[np.datetime64, ...] = ()
+    resolution: tuple[float, ...] | None = None
 
     def __len__(self) -> int:
         return len(self.time)

@@ -34,7 +34,8 @@ class Shots:
         failed: how many failed shots the file records, by target.
         name: the file's name.
         format: the format that was read.
-        notes: sentences for the user: what was dropped, assumed or looks wrong.
+        notes: sentences for the user: what was dropped or assumed.
+        warnings: sentences that belong beside any verdict: what may have been read wrongly, or not at all.
         dropped: how many rows were left out, by reason.
     """
 
@@ -56,6 +57,7 @@ class Shots:
     format: str = ""
     notes: tuple[str, ...] = ()
     dropped: Mapping[str, int] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.time)
