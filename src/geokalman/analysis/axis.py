@@ -1,31 +1,23 @@
-"""One axis of one point, from observations to displacement: blunders, steps, noise and motion."""
+"""What the analysis of one axis is given, and what it finds."""
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from geokalman._typing import Booleans, Floats
-from geokalman.analysis.averaging import spread_about
-from geokalman.analysis.blunders import first_look
+from geokalman.analysis import thresholds
 from geokalman.analysis.influences import Bounds
-from geokalman.analysis.motion import Candidate, best_of, compare_motions, evaluate, noise_terms
-from geokalman.analysis.periodicity import dominant_cycle
-from geokalman.analysis.steps import ChannelSeries, Findings, search, smooth_from_zero
-from geokalman.analysis.transients import find_transients
+from geokalman.analysis.path import Path
+from geokalman.analysis.solution import Limits
+from geokalman.analysis.steps import ChannelSeries
 from geokalman.analysis.verdict import Finding
 from geokalman.errors import InputError
 from geokalman.estimation.data import Data
-from geokalman.estimation.diagnostics import InnovationTests, check_innovations
-from geokalman.models.sums import Sum, Terms
+from geokalman.models.sums import Terms
 from geokalman.models.system import Sampling
-
-FEWEST_EPOCHS = 15
-_ROUNDS = 4
-_FEW_STEPS = 3
-_DRIFT_SHOWS = 4.0  # standard deviations at which the choice of model finds a drift about half of the time
 
 
 @dataclass(frozen=True)
@@ -33,6 +25,16 @@ class AxisSettings:
     motion: str = "auto"
     noise: Terms | None = None
     longest_blunder: float = 60.0  # seconds
+    significance: float = 0.01  # this axis' share of it
+    limits: Limits = field(default_factory=Limits)
+    left_out: Booleans | None = None  # the epochs that the check of the solution has ruled out
+    explained: Floats | None = None  # (terms, epochs): changes of these shapes have a known cause
+
+    @property
+    def knows_noise(self) -> bool:
+        if self.noise is None:
+            return self.limits.stated_std is not None
+        return all(value is not None for value in self.noise._parameters().values())
 
 
 @dataclass(frozen=True)
@@ -94,51 +96,51 @@ class Axis:
 
     name: str
     observed: Floats
-    rejected: Booleans
-    displacement: Floats
-    std: Floats
-    change: Floats  # since the first epoch, with its own standard deviation
-    change_std: Floats
+    series: ChannelSeries
+    data: Data  # as the smoother saw it
+    model: Terms  # its first term is the level
+    path: Path
     motion: str
-    model: Terms
     noise_std: float
-    data: Data  # as the smoother saw them
-    tests: InnovationTests
     parameter_std: Mapping[str, float]
     converged: bool
     evidence: Mapping[str, float]  # each motion model's criterion, less the best one's
     p_value: float  # of so much movement on a fixed point with this noise
     significant: bool  # noise cannot explain the movement
+    velocity: tuple[float, float]  # of a steady drift, with its std
     steps: Mapping[int, tuple[float, float]] = field(default_factory=dict)  # size and std, by epoch
     spells: tuple[tuple[int, int], ...] = ()  # of shaking or fast movement: the first and the last epoch
     smallest_step: float = math.inf
     smallest_drift: float = math.inf  # over the whole record
-    velocity: tuple[float, float] | None = None  # of the steady-velocity model, with its std
-    rival_change: float = (
-        0.0  # the range of the movement under the best supported model, whichever was chosen
-    )
+    open_size: float = 0.0  # of a movement that matters, and that the record can neither show nor rule out
+    slow_std: float = 0.0
+    reliable: bool = True  # false if a fault of the solution can explain a change
     bounds: AxisBounds | None = None
     daily: DailyTrajectory | None = None
     responses: Responses | None = None  # with them, the verdict is on what the forces leave unexplained
     findings: tuple[Finding, ...] = ()
+    with_others: Callable[[Floats], "Axis"] | None = (
+        None  # estimates it again, given when the other axes moved
+    )
 
     @property
-    def peak(self) -> int:
-        """The epoch that is furthest from the start."""
-        return int(np.argmax(np.abs(self.change)))
+    def rejected(self) -> Booleans:
+        return np.asarray(np.isnan(self.series.y) & ~np.isnan(self.observed))
 
 
 Analysis = Callable[[str, Floats, Sampling, AxisSettings], Axis]
 
 
-def unusable(y: Floats) -> Finding | None:
+def unusable(y: Floats, noise_known: bool = False) -> Finding | None:
     """Why nothing can be said of these observations, if so."""
     observed = y[~np.isnan(y)]
+    needed = thresholds.CONFIRMING if noise_known else thresholds.FEWEST_EPOCHS
     if not len(observed):
         return Finding("all_missing")
-    if len(observed) < FEWEST_EPOCHS:
-        return Finding("too_short", epochs=len(observed), needed=FEWEST_EPOCHS)
-    if np.count_nonzero(observed != np.median(observed)) < 3:
+    if len(observed) < needed:
+        return Finding("too_short", epochs=len(observed), needed=needed)
+    differing = np.count_nonzero(np.abs(observed - np.median(observed)) > thresholds.FINEST)
+    if len(observed) >= thresholds.FEWEST_EPOCHS and differing < thresholds.CONFIRMING:
         return Finding("constant")
     return None
 
@@ -147,7 +149,8 @@ def refusal(name: str, job: str, axis: str, reason: Finding, hint: str = "") -> 
     """The error for a series that has no usable axis."""
     why = {
         "all_missing": "is all missing",
-        "too_short": "is too short: it has {epochs} epoch(s), and {needed} are needed",
+        "too_short": "is too short: it has {epochs} epoch(s), and {needed} are needed. With --noise, or sigmas in "
+        "the file, 3 are enough",
         "constant": "is constant, so it shows no noise to judge a movement by",
     }[reason.code].format_map(reason.values)
     return InputError(f"{name}: no {job} is possible, since the {axis} series {why}.{hint}")
@@ -156,148 +159,4 @@ def refusal(name: str, job: str, axis: str, reason: Finding, hint: str = "") -> 
 def noise_std(model: Terms) -> float:
     return math.sqrt(
         sum(float(term._variogram(np.array([np.inf]))[0]) for term in model.terms if term._is_noise)
-    )
-
-
-def screened(y: Floats, sampling: Sampling, longest_blunder: float) -> ChannelSeries:
-    """The observations without their gross blunders, and with their obvious jumps."""
-    present = np.flatnonzero(~np.isnan(y))
-    scale = None if sampling.relative_std is None else sampling.relative_std[0, present, 0]
-    look = first_look(y[present], sampling.seconds[0, present], scale, longest_blunder)
-    series = ChannelSeries(y, sampling, {int(present[k]): size for k, size in look.jumps.items()})
-    cleaned = series.without(present[look.blunders])
-    return ChannelSeries(y, sampling) if unusable(cleaned.y) else cleaned
-
-
-def _next_findings(
-    series: ChannelSeries, chosen: Candidate, still: Candidate, settings: AxisSettings, lenient: bool
-) -> Findings:
-    """The steps and outliers under the chosen model, unless a still point with a few steps explains more."""
-    findings = search(chosen.model, series, settings.longest_blunder, lenient=lenient)
-    if chosen.motion != "still" and settings.motion == "auto" and len(findings.sizes) < _FEW_STEPS:
-        start = replace(series, steps=findings.series.steps)
-        other = search(still.model, start, settings.longest_blunder, _FEW_STEPS, lenient=True)
-        if other.sizes.keys() - findings.sizes.keys():
-            noise = settings.noise or noise_terms(len(still.model.terms) - 2)
-            rival = evaluate("still", noise, replace(series, steps=other.series.steps))
-            if rival.criterion < evaluate(chosen.motion, noise, start, [chosen.fit.parameters]).criterion:
-                return search(
-                    rival.model, replace(series, steps=other.series.steps), settings.longest_blunder
-                )
-    return findings
-
-
-def _transients(series: ChannelSeries, chosen: Candidate) -> dict[int, float]:
-    estimate = smooth_from_zero(chosen.model, replace(series, transients={}).data)
-    standardised = np.where(
-        np.isfinite(estimate.innovation_std), estimate.innovation / estimate.innovation_std, np.nan
-    )
-    return find_transients(series.y, standardised, noise_std(chosen.model))
-
-
-def analyse_axis(name: str, y: Floats, sampling: Sampling, settings: AxisSettings) -> Axis:
-    start = screened(y, sampling, settings.longest_blunder)
-    free = settings.noise is None and settings.motion == "auto"
-    if not free or (cycle := dominant_cycle(start.y, sampling.seconds[0])) is None:
-        return _analyse(name, y, start, settings)
-    # With the noise that is left beside the cycle, only movement can explain the cycle itself.
-    calm = _analyse(name, y - cycle.values, replace(start, y=start.y - cycle.values), settings)
-    axis = _analyse(name, y, start, replace(settings, noise=Sum(calm.model.terms[1:])))
-    return replace(axis, findings=(Finding("cycle", period_s=cycle.period, amplitude_m=cycle.amplitude),))
-
-
-def _analyse(name: str, y: Floats, start: ChannelSeries, settings: AxisSettings) -> Axis:
-    """Fit, search for what the fit cannot explain, and repeat until that stays the same."""
-    # A point may have jumped during an outage. The first fit must not take that for noise or for a drift.
-    start = replace(start, steps=dict.fromkeys(start.outages, float(np.nanstd(start.y))) | dict(start.steps))
-    series = start
-    candidates: dict[str, Candidate] = {}
-    for round_ in range(_ROUNDS):
-        candidates = compare_motions(series, settings.noise, candidates)
-        chosen = best_of(candidates) if settings.motion == "auto" else candidates[settings.motion]
-        again = replace(start, steps=series.steps)
-        transients = (
-            _transients(again, chosen) if settings.motion in ("auto", "random-walk", "kinematic") else {}
-        )
-        steps = {epoch: size for epoch, size in series.steps.items() if epoch not in transients}
-        findings = _next_findings(
-            replace(again, steps=steps, transients=transients),
-            chosen,
-            candidates["still"],
-            settings,
-            round_ == 0,
-        )
-        if unusable(findings.series.y):
-            findings = Findings(replace(series, steps={}), {}, math.inf)
-        before, series = series, findings.series
-        changed = np.count_nonzero(np.isnan(before.y) != np.isnan(series.y)) + abs(
-            len(before.transients) - len(series.transients)
-        )
-        if (
-            before.steps.keys() == series.steps.keys()
-            and changed <= len(y) // 2000
-            and (round_ or not series.steps)
-        ):
-            break
-    else:
-        candidates = compare_motions(series, settings.noise, candidates)
-        chosen = best_of(candidates) if settings.motion == "auto" else candidates[settings.motion]
-    return _conclude(name, y, findings, candidates, chosen, settings.motion == "auto")
-
-
-def _conclude(
-    name: str,
-    y: Floats,
-    findings: Findings,
-    candidates: Mapping[str, Candidate],
-    chosen: Candidate,
-    automatic: bool,
-) -> Axis:
-    from scipy.special import chdtrc, ndtr
-
-    series, data = findings.series, findings.series.data
-    estimate = smooth_from_zero(chosen.model, data)
-    spread = spread_about(
-        estimate.displacement,
-        estimate.state[:, 1],
-        candidates if automatic else {chosen.motion: chosen},
-        data,
-    )
-    still, best = candidates["still"], best_of(candidates)
-    gain = max(0.0, 2 * (chosen.log_likelihood - still.log_likelihood))
-    p_values = [float(chdtrc(2 if chosen.motion == "kinematic" else 1, gain))]
-    p_values += [
-        2 * series.places_like(k) * float(ndtr(-abs(size) / std)) if std else 0.0
-        for k, (size, std) in findings.sizes.items()
-    ]
-    epochs = np.array(sorted(series.transients), dtype=int)
-    spells = np.split(epochs, np.flatnonzero(np.diff(epochs) > 10) + 1) if len(epochs) else []
-    velocity = candidates["velocity"].velocity or (math.nan, math.inf)
-    seconds = data.sampling.seconds[0]
-    return Axis(
-        name=name,
-        observed=y,
-        rejected=np.isnan(series.y) & ~np.isnan(y),
-        displacement=estimate.displacement,
-        std=spread.std,
-        change=estimate.state[:, 1],
-        change_std=spread.change_std,
-        motion=chosen.motion,
-        model=chosen.model,
-        noise_std=noise_std(chosen.model),
-        data=data,
-        tests=check_innovations(estimate),
-        parameter_std=chosen.fit.parameter_std,
-        converged=chosen.fit.converged,
-        evidence={motion: candidate.criterion - best.criterion for motion, candidate in candidates.items()},
-        p_value=min(1.0, *p_values),
-        significant=bool(findings.sizes or spells or chosen.criterion < still.criterion),
-        steps=findings.sizes,
-        spells=tuple((int(spell[0]), int(spell[-1])) for spell in spells),
-        smallest_step=findings.smallest,
-        smallest_drift=_DRIFT_SHOWS * velocity[1] * float(seconds[-1] - seconds[0]),
-        velocity=velocity,
-        rival_change=spread.largest_change
-        if automatic
-        else float(np.ptp(smooth_from_zero(best.model, data).state[:, 1])),
     )

@@ -7,35 +7,29 @@ from typing import Any
 import numpy as np
 
 from geokalman.analysis.axis import Axis, AxisBounds
-from geokalman.analysis.daily import LASTING
 from geokalman.analysis.influences import Assessment, beyond_both_bands
 from geokalman.estimation.data import Data
 from geokalman.estimation.execution.engine import Request
 from geokalman.estimation.filtering import WHOLE_SERIES
 from geokalman.formats.stored.influences import Budget
-from geokalman.models.sampled import Share
 from geokalman.models.system import Model
-from geokalman.models.terms import Constant
 
 _MOST_EVENTS = 20  # each costs a pass over the record
 _NEGLIGIBLE = 1e-6  # of the noise: what rounding leaves of an offset that cancels
 
 
 def with_influences(
-    axes: Sequence[Axis], budget: Budget, model: Model, data: Data, change_states: Sequence[int]
+    axes: Sequence[Axis], budget: Budget, position: Model, change_model: Model, data: Data
 ) -> list[Axis]:
-    """For axes that were smoothed together. `change_states` are the states that hold their change."""
-    names = [axis.name for axis in axes]
-    request = Request(lag=WHOLE_SERIES, threads=1)
-    assessment = Assessment(budget, names, model, data, request)
-    positions, states, judged = assessment.of_displacement(), assessment.of_state(), []
+    """For axes that were smoothed together, with the models of their position and of their change."""
+    names, request = [axis.name for axis in axes], Request(lag=WHOLE_SERIES, threads=1)
+    assessment = Assessment(budget, names, position, data, request)
+    positions, judged = assessment.of_displacement(), []
+    changes = Assessment(budget, names, change_model, data, request).of_displacement()
     for channel, axis in enumerate(axes):
-        change, events = states.of(change_states[channel]), _events(axis)
-        if axis.daily:  # the change of a daily series is a sum of several states
-            lasting = Share(Constant() + axis.model, LASTING)
-            change = Assessment(budget, names, lasting, data, request).of_displacement().of(0)
+        change, events = changes.of(channel), _events(axis)
         radii = assessment.of_changes(list(events)).radius[:, channel]
-        beyond = beyond_both_bands(axis.change, axis.change_std, change.radius).any() or any(
+        beyond = beyond_both_bands(axis.path.change, axis.path.change_std, change.radius).any() or any(
             beyond_both_bands(*event, radius) for event, radius in zip(events.values(), radii, strict=True)
         )
         matters = max(change.radius.max(), radii.max(initial=0.0)) > _NEGLIGIBLE * axis.noise_std
@@ -54,8 +48,11 @@ def _events(axis: Axis) -> dict[tuple[int, int], tuple[Any, Any]]:
     events: dict[tuple[int, int], tuple[Any, Any]] = {}
     for first, last in axis.spells:
         first = max(first - 1, 0)
-        spell = axis.change[first : last + 1]
+        spell = axis.path.change[first : last + 1]
         low, high = first + int(np.argmin(spell)), first + int(np.argmax(spell))
-        events[min(low, high), max(low, high)] = np.ptp(spell), np.hypot(axis.std[low], axis.std[high])
+        events[min(low, high), max(low, high)] = (
+            np.ptp(spell),
+            np.hypot(axis.path.std[low], axis.path.std[high]),
+        )
     events |= {(k - 1, k): step for k, step in axis.steps.items()}
     return dict(sorted(events.items(), key=lambda item: -abs(item[1][0]))[:_MOST_EVENTS])

@@ -1,71 +1,73 @@
-"""The verdict on one axis, with the checks of its model."""
+"""The verdict on one axis, with what must be said of its blunders and its model."""
 
 import numpy as np
 
 from geokalman._typing import Times
-from geokalman.analysis.axis import Axis
+from geokalman.analysis import thresholds
+from geokalman.analysis.axis import Axis, AxisSettings
 from geokalman.analysis.verdict import Finding, Verdict, decide
 from geokalman.stats.sampling import runs
 
-CLOSE = 4.0  # criteria this near each other do not tell two models apart
-_SUSPICIOUS_NOISE = 12.0  # times the scatter between neighbouring epochs
-_QUARTILE_OF_CHANGES = 0.45  # of white noise with the standard deviation 1
-_BURST = 3  # rejected epochs in a row
+_BAND_FACTOR = 1.5  # of the variance: a band that is off by less is not worth a warning
 
 
 def rejected_runs(axis: Axis) -> list[tuple[int, int]]:
     """The start and stop of each run of rejected epochs that is more than a stray outlier."""
-    return [(start, stop) for start, stop in runs(axis.rejected) if stop - start >= _BURST]
+    return [(start, stop) for start, stop in runs(axis.rejected) if stop - start >= thresholds.CONFIRMING]
 
 
-def may_be_slow_movement(axis: Axis) -> bool:
-    """Whether a movement larger than the noise explains the record about as well as noise does."""
-    close = any(margin < CLOSE for motion, margin in axis.evidence.items() if motion != "still")
-    return close and axis.rival_change > axis.noise_std
-
-
-def _rejections(axis: Axis, time: Times) -> list[Finding]:
-    found, residuals = [], np.abs(axis.observed - axis.displacement)
-    if bursts := rejected_runs(axis):
+def _rejections(axis: Axis, time: Times, settings: AxisSettings) -> list[Finding]:
+    found, residuals = [], np.abs(axis.observed - axis.path.displacement)
+    explained = np.zeros(len(time), dtype=bool) if settings.left_out is None else settings.left_out
+    bursts = [
+        (start, stop)
+        for start, stop in rejected_runs(axis)
+        if not explained[start] and residuals[start:stop].max() > thresholds.FOLLOWED * axis.noise_std
+    ]
+    if bursts:
         start, stop = max(bursts, key=lambda run: run[1] - run[0])
         offset = np.nanmax(residuals[start:stop])
         found.append(
             Finding("rejected_runs", runs=len(bursts), epochs=stop - start, time=time[start], offset_m=offset)
         )
-    if axis.rejected[-1]:
+    if axis.rejected[-1] and not explained[-1]:
         found.append(Finding("last_epoch_rejected", offset_m=residuals[-1]))
     return found
 
 
-def _misfits(axis: Axis, automatic: bool) -> list[Finding]:
-    found, tests = [], axis.tests
-    if tests.diverging:
-        found.append(Finding("diverging"))
-    elif tests.p_value < 1e-3 and tests.mean_square >= 1.5:
-        found.append(Finding("band_too_narrow", ratio=tests.mean_square))
-    elif tests.p_value < 1e-3 and tests.mean_square <= 2 / 3:
-        found.append(Finding("band_too_wide", ratio=tests.mean_square))
-    elif tests.whiteness_p_value < 1e-3 and abs(tests.autocorrelation) > 0.2:
-        found.append(Finding("correlated", correlation=tests.autocorrelation))
-    best = min(axis.evidence, key=axis.evidence.__getitem__)
-    if not automatic and axis.evidence[axis.motion] > 2 * CLOSE + 2 and best != "still":
-        found.append(Finding("forced_motion", motion=best))
+def _misfits(axis: Axis, settings: AxisSettings) -> list[Finding]:
+    """Of a model that claims to hold from epoch to epoch. The one that is fitted by default does not."""
+    tests = axis.path.tests
     if not axis.converged:
-        found.append(Finding("not_converged"))
-    return found
+        return [Finding("not_converged")]
+    if settings.noise is None and settings.motion == "auto" and not axis.daily:
+        return []
+    if tests.diverging:
+        return [Finding("diverging")]
+    if tests.p_value < 1e-3 and tests.mean_square >= _BAND_FACTOR:
+        return [Finding("band_too_narrow", ratio=tests.mean_square)]
+    if tests.p_value < 1e-3 and tests.mean_square <= 1 / _BAND_FACTOR:
+        return [Finding("band_too_wide", ratio=tests.mean_square)]
+    if tests.whiteness_p_value < 1e-3 and abs(tests.autocorrelation) > 0.2:
+        return [Finding("correlated", correlation=tests.autocorrelation)]
+    return []
 
 
-def judge_axis(axis: Axis, time: Times, automatic: bool) -> Verdict:
-    findings = [*axis.findings, *_rejections(axis, time), *_misfits(axis, automatic)]
+def unconfirmed_jump(axis: Axis) -> float:
+    """The size of a jump in the last epochs that is far beyond the noise, and that nothing confirms; else 0."""
+    scale = axis.series.sampling.relative_std
+    offset = abs(float(axis.observed[-1] - axis.path.displacement[-1]))
+    least = thresholds.GROSS * axis.noise_std * (1.0 if scale is None else max(scale[0, -1, 0], 1.0))
+    return offset if axis.rejected[-1] and offset > least else 0.0
+
+
+def judge_axis(axis: Axis, time: Times, settings: AxisSettings) -> Verdict:
+    findings = [*axis.findings, *_rejections(axis, time, settings), *_misfits(axis, settings)]
     findings += axis.bounds.position.findings if axis.bounds else []
-    changes = np.abs(np.diff(axis.observed[~axis.rejected & ~np.isnan(axis.observed)]))
-    scatter = float(np.percentile(changes[changes > 0], 25)) / _QUARTILE_OF_CHANGES  # many may be jumps
-    swings = not axis.significant and axis.noise_std > _SUSPICIOUS_NOISE * scatter
-    if swings:
-        findings.append(Finding("noise_may_be_movement", noise_m=axis.noise_std, scatter_m=scatter))
     state = decide(
         significant=axis.significant,
         systematic=axis.bounds is not None and axis.bounds.undecided,
-        doubtful=swings or may_be_slow_movement(axis) or axis.tests.diverging,
+        doubtful=bool(axis.open_size or unconfirmed_jump(axis)),
+        reliable=axis.reliable,
     )
     return Verdict(state, tuple(findings))

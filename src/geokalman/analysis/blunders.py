@@ -1,7 +1,7 @@
-"""A first look at a series, before there is a model: its gross blunders and its obvious jumps.
+"""The one policy for blunders. It needs no model, since blunders would spoil the fit of one.
 
-A wrong ambiguity fix leaves the track from one epoch to the next, and returns as abruptly. A real movement
-stays, or comes and goes gradually. Both would spoil a fit, so they are found from the differences alone.
+A wrong ambiguity fix leaves the track from one epoch to the next, and returns as abruptly. A real movement stays,
+or comes and goes gradually.
 """
 
 from dataclasses import dataclass
@@ -9,93 +9,203 @@ from dataclasses import dataclass
 import numpy as np
 
 from geokalman._typing import Booleans, Floats
-from geokalman.stats.robust import MAD_TO_STD, robust_std
+from geokalman.analysis import thresholds
+from geokalman.stats.robust import MAD_TO_STD, resolution, robust_std
+from geokalman.stats.sampling import runs, usual_interval
 
-_ABRUPT = 8.0  # a change this many times the usual one
 _SIDE = 15  # epochs that tell what is usual on one side of a change
-_FEWEST_AT_END = 3  # a new level must have held so many epochs to count as a movement
+_WINDOW = 21  # epochs over which a local level or scatter is taken
+_RETURNED = 0.3  # an excursion is over when it has come back to within this share of its size
 
 
 @dataclass(frozen=True)
-class FirstLook:
+class Screening:
     blunders: Booleans
-    jumps: dict[int, float]  # the size, by the first epoch after it
+    jumps: dict[int, float]  # the size of each abrupt change that stays, by the first epoch after it
+    shaking: Booleans
+
+
+def screen(y: Floats, seconds: Floats, relative_std: Floats | None, longest: float, daily: bool) -> Screening:
+    """Look at a series, with NaN in its gaps. An excursion of up to `longest` seconds can be a blunder.
+
+    A `daily` mean cannot shake, and it hides whether a change was abrupt.
+    """
+    present = np.flatnonzero(~np.isnan(y))
+    blunders, shaking = np.zeros((2, len(y)), dtype=bool)
+    if len(present) < thresholds.FEWEST_EPOCHS:
+        return Screening(blunders, {}, shaking)
+    scale = np.ones(len(present)) if relative_std is None else np.maximum(relative_std[present], 1)
+    y, seconds = y[present], seconds[present]
+    moving, noisy = _restless_stretches(y, scale)
+    if daily:
+        moving, noisy = np.zeros(len(y), dtype=bool), moving | noisy
+    found, jumps = _Changes(y, seconds, scale).excursions(longest)
+    if longest > 0:
+        found = (found | noisy) & ~moving
+        left = np.flatnonzero(~found)
+        found[left] = (
+            _outliers(y[left], scale[left], longest / usual_interval(seconds), daily) & ~moving[left]
+        )
+    if (~found).sum() < thresholds.FEWEST_EPOCHS:
+        found[:] = False
+    blunders[present], shaking[present] = found, moving
+    kept = np.flatnonzero(~found)
+    lasting = {
+        int(present[kept[np.searchsorted(kept, k)]]): size
+        for k, size in jumps.items()
+        if kept[0] < k <= kept[-1] and not moving[k]
+    }
+    return Screening(blunders, lasting, shaking)
+
+
+def _running_median(values: Floats, window: int) -> Floats:
+    from scipy.ndimage import median_filter
+
+    return np.asarray(median_filter(values, min(window, len(values) // 2 * 2 - 1), mode="mirror"))
+
+
+def _restless_stretches(y: Floats, scale: Floats) -> tuple[Booleans, Booleans]:
+    """Where the scatter is far above the usual: coherent values are shaking, and others are bad noise."""
+    shaking, noisy = np.zeros((2, len(y)), dtype=bool)
+    if len(y) < 10 * _WINDOW:
+        return shaking, noisy
+    changes = np.diff(y, prepend=y[0]) / scale
+    changes -= _running_median(changes, _WINDOW + _WINDOW // 2)  # a fast movement is no scatter
+    local = MAD_TO_STD * _running_median(np.abs(changes), _WINDOW) / (robust_std(changes) or np.inf)
+    for start, stop in runs(local > thresholds.SHAKING / 2):
+        wide, highest = slice(max(start - _WINDOW // 2, 0), stop + _WINDOW // 2), local[start:stop].max()
+        if highest < thresholds.SHAKING:
+            continue
+        ranks = np.argsort(np.argsort(y[start:stop])) - (stop - start - 1) / 2  # so that no outlier decides
+        if ranks[1:] @ ranks[:-1] > thresholds.COHERENT * (ranks @ ranks):
+            shaking[wide] = True
+        elif highest > thresholds.NOISY:
+            noisy[start:stop] = True
+    return shaking, noisy
+
+
+def _outliers(y: Floats, scale: Floats, longest: float, gradual_too: bool) -> Booleans:
+    """Short runs of epochs that are far from their neighbours' median, and get there in one step."""
+    half = int(np.clip(np.ceil(longest), 1, min(_WINDOW // 2, len(y) // 8)))
+    trend = np.cumsum(_running_median(np.diff(y, prepend=y[0]), _WINDOW))
+    changes = np.abs(np.diff(y - trend, prepend=np.nan, append=np.nan))
+    # Less its trend, a steady movement hides no outlier. With it, a step does not look like one.
+    off = np.minimum(*(np.abs(v - _running_median(v, 2 * half + 1)) for v in (y - trend, y))) / scale
+    beside = np.abs(y - trend - _running_median(y - trend, 2 * half + 1)) / scale
+    usual = max(
+        robust_std(np.diff(y - trend) / scale[1:]) / 2**0.5,
+        MAD_TO_STD * float(np.median(beside)),
+        resolution(y) / 2,
+    )
+    local = MAD_TO_STD * _running_median(np.nan_to_num(changes[1:]) / scale, _WINDOW) / 2**0.5
+    found = np.zeros(len(y), dtype=bool)
+    for start, stop in runs(off > thresholds.OUTLIER * (usual if gradual_too else np.maximum(usual, local))):
+        size = (off * scale)[start:stop].max()
+        found[start:stop] = gradual_too or np.nanmax(changes[start : stop + 1]) > size / 2
+    trailing = int(np.argmin(found[::-1]))
+    if trailing >= thresholds.CONFIRMING:  # nothing shows that the point will come back
+        found[-trailing:] = False
+    return found
 
 
 def _scattered(values: Floats, distance: float) -> bool:
     """Whether values that lie so far off the track are as far from each other, as no movement would leave them."""
-    return len(values) > 1 and bool(np.median(np.abs(np.diff(values))) > 0.5 * distance)
+    return len(values) > 1 and bool(np.median(np.abs(np.diff(values))) > distance / 2)
 
 
-def first_look(y: Floats, seconds: Floats, relative_std: Floats | None, longest: float) -> FirstLook:
-    """Look at a series without gaps. An excursion that lasts up to `longest` seconds can be a blunder."""
-    intervals = np.diff(seconds)
-    rates, count = np.diff(y) / intervals, len(y)
-    usual_interval = float(np.median(intervals))
-    widening = np.sqrt(np.maximum(intervals / usual_interval, 1))
-    if relative_std is not None:
-        widening = widening * np.maximum(np.maximum(relative_std[1:], relative_std[:-1]), 1)
-    floor = robust_std((rates - np.median(rates)) * intervals / widening)
+@dataclass(frozen=True)
+class _Change:
+    size: float  # beyond the drift
+    limit: float  # that noise does not pass
+    drift: float
 
-    def innovation(k: int, side: slice) -> tuple[float, float, float]:
-        """The change into epoch k beyond the drift on one side, the limit for it, and that drift."""
-        if len(rates[side]) < _SIDE // 3:
-            side = slice(None)
-        drift = float(np.median(rates[side]))
-        usual = MAD_TO_STD * float(np.median(np.abs(rates[side] - drift) * intervals[side] / widening[side]))
-        spread = max(usual, floor)
-        allowance = spread * max(widening[k - 1], intervals[k - 1] / usual_interval / np.sqrt(_SIDE))
-        return float(y[k] - y[k - 1] - drift * intervals[k - 1]), _ABRUPT * allowance, drift
+    @property
+    def abrupt(self) -> bool:
+        return abs(self.size) > self.limit
 
-    def before(k: int) -> tuple[float, float, float]:
-        return innovation(k, slice(max(k - 1 - _SIDE, 0), k - 1))
 
-    def after(k: int) -> tuple[float, float, float]:
-        return innovation(k, slice(k, k + _SIDE))
+class _Changes:
+    """The changes from epoch to epoch, of a series without NaN."""
 
-    blunders, jumps, resume = np.zeros(count, dtype=bool), {}, 0
-    suspects = 1 + np.flatnonzero(
-        np.abs(rates - np.median(rates)) * intervals > 0.5 * _ABRUPT * floor * widening
-    )
-    if len(suspects) > count // 3:  # the series moves fast, so look at the changes of its speed
-        suspects = 1 + np.flatnonzero(
-            np.abs(np.diff(rates, prepend=rates[0])) * intervals > 0.5 * _ABRUPT * floor
+    def __init__(self, y: Floats, seconds: Floats, scale: Floats) -> None:
+        self.y, self.seconds, self.intervals = y, seconds, np.diff(seconds)
+        self.rates, self.interval = np.diff(y) / self.intervals, usual_interval(seconds)
+        self.widening = np.sqrt(np.maximum(self.intervals / self.interval, 1)) * np.maximum(
+            scale[1:], scale[:-1]
         )
-    # A record can open inside a burst. One that holds a level looks like a step, so it must be over sooner.
-    early = seconds - seconds[0] < longest
-    for k in suspects[early[suspects - 1] & (suspects < count // 4)].tolist():
-        (change, limit, _), level = after(k), np.median(y[: max(3 * k, int(early.sum()), _SIDE)])
-        away = float(np.median(np.abs(y[:k] - level)))
-        brief = seconds[k - 1] - seconds[0] < longest / 3 or _scattered(y[:k], away)
-        if brief and abs(change) > limit and away > max(limit, 3 * abs(y[k] - level)):
-            blunders[:k], resume = True, k + 1
-    for k in suspects.tolist():
-        if k < resume:
-            continue
-        change, limit, drift = before(k)
-        if abs(change) <= limit:
-            continue
-        ends = suspects[(suspects > k) & (seconds[suspects - 1] - seconds[k] < longest)]
-        for end in ends.tolist():
-            back, back_limit, _ = after(end)
-            away = np.abs(y[k:end] - y[k - 1] - drift * (seconds[k:end] - seconds[k - 1]))
-            missed = min(
-                abs(y[end] - y[k - 1] - rate * (seconds[end] - seconds[k - 1])) for rate in (0, drift)
+        beyond_drift = (self.rates - np.median(self.rates)) * self.intervals / self.widening
+        self.usual = max(robust_std(beyond_drift), resolution(y) / 2)
+        if np.mean(np.abs(beyond_drift) > thresholds.ABRUPT / 2 * self.usual) > 1 / 3:
+            beyond_drift = np.diff(self.rates, prepend=self.rates[0]) * self.intervals  # it moves fast
+        self.suspects = 1 + np.flatnonzero(np.abs(beyond_drift) > thresholds.ABRUPT / 2 * self.usual)
+
+    def _change(self, k: int, side: slice) -> _Change:
+        if len(self.rates[side]) < _SIDE // 3:
+            side = slice(None)
+        drift, interval = float(np.median(self.rates[side])), self.intervals[k - 1]
+        local = np.median(np.abs(self.rates[side] - drift) * self.intervals[side] / self.widening[side])
+        widening = max(self.widening[k - 1], interval / self.interval / np.sqrt(_SIDE))
+        limit = thresholds.ABRUPT * max(MAD_TO_STD * local, self.usual) * widening
+        return _Change(float(self.y[k] - self.y[k - 1] - drift * interval), limit, drift)
+
+    def seen_before(self, k: int) -> _Change:
+        """The change into epoch k, against the changes before it."""
+        return self._change(k, slice(max(k - 1 - _SIDE, 0), k - 1))
+
+    def seen_after(self, k: int) -> _Change:
+        return self._change(k, slice(k, k + _SIDE))
+
+    def _opening(self, longest: float) -> int:
+        """The end of a burst in which the record opens. One that holds a level looks like a step, so it is brief."""
+        y, since, end = self.y, self.seconds - self.seconds[0], 0
+        for k in self.suspects[(since[self.suspects - 1] < longest) & (self.suspects < len(y) // 4)].tolist():
+            change, level = (
+                self.seen_after(k),
+                np.median(y[: max(3 * k, int((since < longest).sum()), _SIDE)]),
             )
-            tolerance = max(0.3 * float(np.median(away)), 0.5 * limit)
-            stays = (
-                np.abs(np.diff(y[end : end + _SIDE // 2 + 1]))
-                < max(tolerance, back_limit) + abs(drift) * usual_interval
+            away = float(np.median(np.abs(y[:k] - level)))
+            brief = since[k - 1] < longest / 3 or _scattered(y[:k], away)
+            if brief and change.abrupt and away > max(change.limit, 3 * abs(y[k] - level)):
+                end = k
+        return end
+
+    def _return(self, k: int, out: _Change, longest: float) -> int | None:
+        """The epoch at which an excursion from epoch k jumps back to the track, if it does so in time."""
+        y, seconds, suspects = self.y, self.seconds, self.suspects
+        for end in suspects[(suspects > k) & (seconds[suspects - 1] - seconds[k] < longest)].tolist():
+            back, since = self.seen_after(end), seconds[k : end + 1] - seconds[k - 1]
+            away = min(
+                (np.abs(y[k : end + 1] - y[k - 1] - rate * since) for rate in (0, out.drift)),
+                key=lambda a: a[-1],
             )
-            if abs(back) > back_limit and missed < tolerance and (stays.all() or end - k < _SIDE // 3):
+            size, noise = float(np.median(away[:-1])), min(out.limit, back.limit)
+            tolerance = max(_RETURNED * size, noise / 2)
+            later = np.abs(np.diff(y[end : end + _SIDE // 2 + 1]))
+            stays = (later < max(tolerance, back.limit) + abs(out.drift) * self.interval).all()
+            if back.abrupt and away[-1] < tolerance and size > noise / 2 and (stays or end - k < _SIDE // 3):
+                return int(end)
+        return None
+
+    def _closing(self, k: int, out: _Change, longest: float) -> bool:
+        """Whether the record ends in a burst that begins at epoch k."""
+        distance = float(np.median(np.abs(self.y[k:] - self.y[k - 1])))
+        scattered = distance > out.limit and _scattered(self.y[k:], distance)
+        brief = self.seconds[-1] - self.seconds[k] < longest
+        return len(self.y) - k < thresholds.CONFIRMING or (scattered and brief)
+
+    def excursions(self, longest: float) -> tuple[Booleans, dict[int, float]]:
+        """The epochs of the excursions that are blunders, and the jumps that stay."""
+        blunders, jumps, opening = np.zeros(len(self.y), dtype=bool), {}, self._opening(longest)
+        blunders[:opening], resume = True, opening + 1
+        # An outage hides whether the change across it was abrupt, so a wrong fix may begin at any.
+        after_gaps = set((1 + np.flatnonzero(self.intervals > thresholds.OUTAGE * self.interval)).tolist())
+        for k in sorted({*self.suspects.tolist(), *after_gaps}):
+            if k < resume or not ((out := self.seen_before(k)).abrupt or k in after_gaps):
+                continue
+            if (end := self._return(k, out, longest)) is not None:
                 blunders[k:end], resume = True, end + 1
-                break
-        else:
-            settles = abs(after(k)[0]) > after(k)[1]
-            distance = float(np.median(np.abs(y[k:] - y[k - 1])))
-            scattered = distance > limit and _scattered(y[k:], distance)
-            if count - k < _FEWEST_AT_END or (scattered and seconds[-1] - seconds[k] < longest):
-                blunders[k:], resume = True, count
-            elif settles:
-                jumps[k] = change
-    return FirstLook(blunders, {k: size for k, size in jumps.items() if not blunders[k - 1]})
+            elif out.abrupt and self._closing(k, out, longest):
+                blunders[k:], resume = True, len(self.y)
+            elif out.abrupt and self.seen_after(k).abrupt:
+                jumps[k] = out.size
+        return blunders, jumps

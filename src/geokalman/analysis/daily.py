@@ -1,47 +1,43 @@
 """Daily series: velocity, seasons, offsets and relaxations, under flicker and white noise."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from geokalman._typing import Booleans, Floats
 from geokalman._units import DAY, YEAR
-from geokalman.analysis.axis import Axis, AxisSettings, Cycle, DailyTrajectory, FittedRelaxation, unusable
-from geokalman.analysis.daily_events import Events, blunders, find_events
+from geokalman.analysis import thresholds
+from geokalman.analysis.axis import Axis, AxisSettings, Cycle, DailyTrajectory, FittedRelaxation
 from geokalman.analysis.motion import penalty
+from geokalman.analysis.movement import FAMILIES, chance, needed_ratio
+from geokalman.analysis.one_axis import screened
+from geokalman.analysis.path import smooth_path, smoothed
+from geokalman.analysis.steps import ChannelSeries, search_steps
 from geokalman.analysis.verdict import Finding
 from geokalman.errors import InputError
 from geokalman.estimation.data import Data
-from geokalman.estimation.diagnostics import check_innovations
-from geokalman.estimation.estimate import Estimate
-from geokalman.estimation.execution.engine import Request
-from geokalman.estimation.filtering import WHOLE_SERIES
 from geokalman.estimation.fits import Fit, Search
 from geokalman.estimation.maximum_likelihood import fit_data
-from geokalman.estimation.passes import Wanted, as_estimate, run_pass
 from geokalman.estimation.regression import Solution, solve
 from geokalman.formats.series import Series
 from geokalman.models.causes import Step
 from geokalman.models.cycles import Flicker, Harmonic
-from geokalman.models.sampled import Relaxation, Share
+from geokalman.models.sampled import Relaxation
 from geokalman.models.sums import Terms
-from geokalman.models.system import Model, Sampling
-from geokalman.models.terms import Constant, Kinematic, RandomWalk, WhiteNoise
-from geokalman.stats.robust import resolution
+from geokalman.models.system import Sampling
+from geokalman.models.terms import Kinematic, RandomWalk, WhiteNoise
 from geokalman.stats.sampling import usual_interval
 
 LONGEST_BLUNDER = 10 * DAY
-LASTING = ("kinematic", "random_walk", "step", "relaxation")
-"""The terms whose sum is the change since the first epoch. Cycles and responses to forces come back."""
-
 _CYCLES = {"annual": YEAR, "semiannual": YEAR / 2}
 FEWEST_DAYS = 60
 _ROUNDS = 6
-_MOVING = 1e-3  # the p-value below which a velocity or an offset is a movement
+_MOST_RELAXING = 4  # of the largest steps
+_SOON = 100 * DAY
+_RELAXATION_DAYS = (3, 10, 30, 100, 300)
 
 
 def is_daily(series: Series) -> bool:
@@ -56,10 +52,6 @@ def is_daily(series: Series) -> bool:
     )
 
 
-def smoothed(model: Model, data: Data) -> Estimate:
-    return as_estimate(run_pass(model, data, Request(lag=WHOLE_SERIES, threads=1), Wanted()), data)
-
-
 @dataclass(frozen=True)
 class _Record:
     """One axis, with what is so far known of it."""
@@ -69,7 +61,9 @@ class _Record:
     sampling: Sampling
     noise: Terms | None
     rejected: Booleans
-    events: Events
+    found_steps: tuple[int, ...] = ()
+    found_relaxations: tuple[Relaxation, ...] = ()
+    smallest_step: float = math.inf
 
     @property
     def seconds(self) -> Floats:
@@ -81,8 +75,12 @@ class _Record:
         return np.flatnonzero(~self.rejected & ~np.isnan(self.observed))
 
     @property
+    def channel(self) -> ChannelSeries:
+        return ChannelSeries(self.observed, self.sampling).without(self.rejected)
+
+    @property
     def data(self) -> Data:
-        return Data(np.where(self.rejected, np.nan, self.observed)[None, :, None], self.sampling, 1)
+        return self.channel.data
 
     @property
     def cycles(self) -> dict[str, float]:
@@ -98,7 +96,7 @@ class _Record:
 
     def steps(self) -> list[int]:
         used = self.used
-        places = np.searchsorted(used, self.events.steps)
+        places = np.searchsorted(used, self.found_steps)
         return sorted(
             {*self.listed_steps(), *(int(used[place]) for place in places if 0 < place < len(used))}
         )
@@ -110,7 +108,7 @@ class _Record:
             if duration > 0
         ]
         return [term for term in listed if np.ptp(term.shape(self.seconds[self.used])) > 1e-3] + list(
-            self.events.relaxations
+            self.found_relaxations
         )
 
     def model(self, motion: str) -> Terms:
@@ -129,84 +127,59 @@ class _Record:
         )
         return fit_data(self.model(motion), self.data, Search(threads=1, guesses=known, starts=1))
 
-    def screened(self, explained: Floats, longest_blunder: float) -> "_Record":
-        """With the blunders among the observations, less what the model explains."""
-        present, rejected = np.flatnonzero(~np.isnan(self.observed)), np.zeros(len(self.observed), dtype=bool)
-        longest = min(round(longest_blunder / np.median(np.diff(self.seconds[present]))), len(present) // 8)
-        scale = self.sampling.relative_std
-        rejected[present] = blunders(
-            (self.observed - explained)[present],
-            np.ones(len(present)) if scale is None else scale[0, present, 0],
-            longest,
-            0.5 * resolution(self.observed),
-        )
-        return (
-            self if unusable(np.where(rejected, np.nan, self.observed)) else replace(self, rejected=rejected)
-        )
-
     def searched(self, motion: str, fitted: Fit) -> "_Record":
-        """With the steps and relaxations that stand out under this noise, found afresh."""
-        bare, used = replace(self, events=Events((), (), math.inf)), self.used
-        events = find_events(
-            solve(bare.model(motion)._with(fitted.parameters), self.data), self.seconds[used]
-        )
-        steps = []
-        for place in events.steps:  # an overshoot may have been rejected, though it belongs after the step
-            before, epoch = used[place - 1], int(used[place])
-            old, new = self.observed[[before, epoch]]
-            while epoch - 1 > before and abs(self.observed[epoch - 1] - new) < abs(
-                self.observed[epoch - 1] - old
-            ):
-                epoch -= 1
-            steps.append(epoch)
-        moved = {
-            self.seconds[used[place]]: self.seconds[epoch]
-            for place, epoch in zip(events.steps, steps, strict=True)
-        }
-        relaxations = [
-            term._changed({"start": moved.get(term.start, term.start)}) for term in events.relaxations
-        ]
-        return replace(self, events=Events(tuple(steps), tuple(relaxations), events.smallest))
+        """With the steps that stand out under this noise, found afresh, and the relaxations that follow them."""
+        record, critical = replace(self, found_steps=(), found_relaxations=()), thresholds.DAILY_STEP
+        steps: dict[int, float] = {}
+        while True:
+            model = record.model(motion)._with(fitted.parameters)
+            scan = search_steps(model, replace(record.channel, steps=steps), critical)
+            steps = {epoch: size for epoch, (size, _) in scan.sizes.items()}
+            stepped = replace(record, found_steps=tuple(scan.sizes), smallest_step=critical * scan.usual_std)
+            relaxation = stepped.best_relaxation(motion, fitted, scan.sizes)
+            if relaxation is None:
+                return stepped
+            record = replace(record, found_relaxations=(*record.found_relaxations, relaxation))
 
-    def explained(self, model: Terms) -> Floats:
-        """The part of the model without noise, at every epoch."""
-        solution = solve(model, self.data)
-        return np.pad(solution.contribution(solution.job.diffuse), (self.used[0], 0), mode="edge")
+    def best_relaxation(
+        self, motion: str, fitted: Fit, steps: Mapping[int, tuple[float, float]]
+    ) -> Relaxation | None:
+        """The clearest after any step that has none yet. Smaller steps soon after a step may stand for it."""
+        taken, best, clearest = {each.start for each in self.found_relaxations}, None, thresholds.RELAXATION
+        for epoch in sorted(steps, key=lambda epoch: -abs(steps[epoch][0]))[:_MOST_RELAXING]:
+            start = float(self.seconds[epoch])
+            if any(0 <= start - other < _SOON for other in taken):
+                continue
+            others = tuple(k for k in steps if not 0 < self.seconds[k] - start < _SOON)
+            solution = solve(
+                replace(self, found_steps=others).model(motion)._with(fitted.parameters), self.data
+            )
+            tried = [Relaxation("log", start, days * DAY) for days in _RELAXATION_DAYS]
+            ratios = solution.ratios(np.column_stack([each.shape(self.seconds[self.used]) for each in tried]))
+            if ratios.max() > clearest:
+                best, clearest = tried[int(ratios.argmax())], float(ratios.max())
+        return best if len(taken) < _MOST_RELAXING else None
 
-    def agrees_with(self, other: "_Record") -> bool:
-        shapes = [
-            sorted((r.start, r.duration) for r in record.events.relaxations) for record in (self, other)
-        ]
-        changed = int(np.count_nonzero(self.rejected != other.rejected))
-        return (
-            self.events.steps == other.events.steps
-            and shapes[0] == shapes[1]
-            and changed <= len(self.rejected) // 1000
-        )
+    @property
+    def events(self) -> tuple[object, ...]:
+        return self.found_steps, sorted((each.start, each.duration) for each in self.found_relaxations)
 
 
 def analyse_daily(series: Series, name: str, y: Floats, sampling: Sampling, settings: AxisSettings) -> Axis:
     """Fit, search for what the fit cannot explain, and repeat. Then ask whether the velocity is steady."""
     motions = ["velocity", "random-walk", "kinematic"] if settings.motion == "auto" else ["velocity"]
     loose = motions[:2][-1]  # under which an irregular movement does not turn into a staircase
-    record = _Record(
-        series, y, sampling, settings.noise, np.zeros(len(y), dtype=bool), Events((), (), math.inf)
-    )
-    seen, fitted = ~np.isnan(y), None
-    unknowns = len(record.model("velocity").terms) + 3
-    if seen.sum() < 2 * unknowns:
+    kept, _ = screened(y, sampling, settings, daily=True)
+    record = _Record(series, y, sampling, settings.noise, np.isnan(kept.y) & ~np.isnan(y), tuple(kept.steps))
+    if len(record.used) < 2 * (len(record.model("velocity").terms) - len(kept.steps) + 3):
         raise InputError(
-            f"{series.name}: {seen.sum()} {name} values are too few for the offsets and relaxations listed."
+            f"{series.name}: {len(record.used)} {name} values are too few for the offsets and relaxations listed."
         )
-    speed = np.median(np.diff(y[seen]) / np.diff(record.seconds[seen]))
-    record = record.screened(speed * record.seconds, settings.longest_blunder)
+    fitted = None
     for _ in range(_ROUNDS):
         fitted = record.fit(loose, fitted)
         before, record = record, record.searched(loose, fitted)
-        record = record.screened(
-            record.explained(record.model(loose)._with(fitted.parameters)), settings.longest_blunder
-        )
-        if record.agrees_with(before):
+        if record.events == before.events:
             break
     fits = {motion: record.fit(motion, fitted) for motion in motions}
     criteria = {
@@ -214,14 +187,14 @@ def analyse_daily(series: Series, name: str, y: Floats, sampling: Sampling, sett
         for motion, fit in fits.items()
     }
     motion = min(criteria, key=criteria.__getitem__)
-    return _conclude(
-        name, record, motion, fits[motion], {key: v - criteria[motion] for key, v in criteria.items()}
-    )
+    evidence = {key: value - criteria[motion] for key, value in criteria.items()}
+    return _conclude(name, record, motion, fits[motion], evidence, settings.significance)
 
 
-def _conclude(name: str, record: _Record, motion: str, fitted: Fit, evidence: dict[str, float]) -> Axis:
-    estimate = smoothed(fitted.model, record.data)
-    change = smoothed(Share(Constant() + fitted.model, LASTING), record.data)
+def _conclude(
+    name: str, record: _Record, motion: str, fitted: Fit, evidence: dict[str, float], significance: float
+) -> Axis:
+    estimate, path = smoothed(fitted.model, record.data), smooth_path(fitted.model, record.channel)
     if np.isinf(estimate.std[-1, 1]):
         raise InputError(
             f"{record.series.name}: the listed offsets and relaxations leave the {name} velocity open. List fewer."
@@ -232,32 +205,35 @@ def _conclude(name: str, record: _Record, motion: str, fitted: Fit, evidence: di
         return list(zip(estimate.state[-1, chosen].tolist(), estimate.std[-1, chosen].tolist(), strict=True))
 
     velocity, steps = states("kinematic.velocity")[0], dict(zip(record.steps(), states("step"), strict=True))
-    sizes = [velocity, *steps.values(), *states("relaxation")]
-    p_value = min(1.0, len(sizes) * 2 * min(float(ndtr(-abs(size) / std)) for size, std in sizes))
+    ratios = [size / std for size, std in (velocity, *steps.values(), *states("relaxation"))]
     if motion != "velocity":
-        p_value = min(p_value, float(ndtr(-math.sqrt(evidence["velocity"] + penalty(len(record.observed))))))
+        ratios.append(math.sqrt(evidence["velocity"] + penalty(len(record.observed))))
+    places = FAMILIES * len(ratios)
+    p_value, duration = chance(max(map(abs, ratios)), math.inf, places), float(record.seconds[-1])
+    noise_std, drift = (
+        float(np.std((record.observed - path.displacement)[record.used])),
+        abs(velocity[0]) * duration,
+    )
+    near = significance < p_value <= thresholds.DOUBT * significance and drift > noise_std
     return Axis(
         name=name,
         observed=record.observed,
-        rejected=record.rejected,
-        displacement=estimate.displacement,
-        std=estimate.displacement_std,
-        change=change.displacement,
-        change_std=change.displacement_std,
-        motion=motion,
-        model=fitted.model,
-        noise_std=float(np.std((record.observed - estimate.displacement)[record.used])),
+        series=record.channel,
         data=record.data,
-        tests=check_innovations(estimate),
+        model=fitted.model,
+        path=path,
+        motion=motion,
+        noise_std=noise_std,
         parameter_std={key: std for key, std in fitted.parameter_std.items() if not key.startswith("step")},
         converged=fitted.converged,
         evidence=evidence,
         p_value=p_value,
-        significant=p_value < _MOVING,
-        steps=steps,
-        smallest_step=record.events.smallest,
-        smallest_drift=float(-ndtri(_MOVING / 2)) * velocity[1] * float(record.seconds[-1]),
+        significant=p_value <= significance,
         velocity=velocity,
+        steps=steps,
+        smallest_step=record.smallest_step,
+        smallest_drift=needed_ratio(significance, math.inf, places) * velocity[1] * duration,
+        open_size=drift if near else 0.0,
         daily=_trajectory(record, fitted.model, velocity, states("relaxation")),
         findings=() if record.cycles else (Finding("no_seasons"),),
     )
@@ -286,7 +262,7 @@ def _trajectory(
             record.series.time[0] + np.timedelta64(round(term.start), "s"),
             term.duration,
             *size,
-            listed=term not in record.events.relaxations,
+            listed=term not in record.found_relaxations,
         )
         for term, size in zip(record.relaxations(), sizes, strict=True)
     ]

@@ -9,11 +9,12 @@ import numpy as np
 
 from geokalman._typing import Booleans, Floats, Times
 from geokalman._units import DAY, YEAR, Z95
-from geokalman.analysis.axis import AxisSettings, refusal, unusable
+from geokalman.analysis.axis import refusal, unusable
 from geokalman.analysis.daily import is_daily
 from geokalman.analysis.even_grid import MOST_STEPS, after, on_grid, round_step, usual_step
 from geokalman.analysis.motion import MOTION_NAMES
-from geokalman.analysis.point import choose_analysis, longest_blunder
+from geokalman.analysis.one_axis import with_fitted_motion
+from geokalman.analysis.point import axis_settings, choose_analysis
 from geokalman.analysis.selection import Selection, select
 from geokalman.analysis.settings import ForecastSettings, RunSettings
 from geokalman.analysis.verdict import Finding
@@ -197,15 +198,12 @@ def _by_terms(whole: Selection) -> Predictor:
     def predictor(channel: int, epochs: int, times: Times) -> Prediction:
         series: Series = whole.series.select(slice(epochs))
         scale = None if whole.relative_std is None else whole.relative_std[:epochs]
-        selection = replace(whole, series=series, relative_std=scale)
-        analyse = choose_analysis(series, RunSettings())[0]
-        settings = AxisSettings(longest_blunder=longest_blunder(series, RunSettings()))
-        axis = analyse(
-            series.channels[channel],
-            np.array(series.values[:, channel]),
-            selection.sampling(channel),
-            settings,
-        )
+        selection, settings = replace(whole, series=series, relative_std=scale), RunSettings()
+        wanted = axis_settings(selection, settings, settings.significance)[0][channel]
+        analyse, y = choose_analysis(series, settings)[0], np.array(series.values[:, channel])
+        axis = analyse(series.channels[channel], y, selection.sampling(channel), wanted)
+        if not axis.daily:
+            axis = with_fitted_motion(axis, None)
         padding, past = ((0, 0), (0, len(times)), (0, 0)), axis.data.sampling
         sampling = replace(
             sample(1, epochs + len(times), 1, t=np.concatenate([series.time, times])),
@@ -221,7 +219,7 @@ def _by_terms(whole: Selection) -> Predictor:
         if axis.daily and axis.daily.cycles:
             name += ", with seasons and flicker noise"
         return Prediction(
-            ahead.mean,
+            ahead.mean + axis.series.offsets[-1],
             ahead.std,
             name,
             axis.model._parameters(),

@@ -1,7 +1,6 @@
-"""Which motion model a channel needs, judged against noise that has more than one time scale.
+"""The four motion models, fitted by maximum likelihood, for a filter that must go on beyond the record.
 
-With a single Gauss-Markov term, slow multipath goes to the random walk and shows as movement. So the noise
-gets a second term where that helps the still model, and a movement must beat that model by a penalty.
+A forecast, a monitor and a comparison of variants need them, and so does `--motion`. They decide no verdict.
 """
 
 import math
@@ -13,6 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from geokalman._typing import Floats
+from geokalman.analysis import thresholds
+from geokalman.analysis.blocks import Blocks
+from geokalman.analysis.noise import Noise
 from geokalman.analysis.steps import ChannelSeries
 from geokalman.estimation.execution.engine import Request, Run
 from geokalman.estimation.fits import Fit, Search
@@ -38,9 +41,6 @@ MOTION_NAMES = {
     "kinematic": "changing velocity",
 }
 """As they stand in the names of filter variants and in reports."""
-
-SLOWEST_NOISE = 0.2
-"""The longest correlation time, as a share of the record. What is slower counts as movement."""
 
 _SECOND_PENALTY = 4.0  # once the point moves, a further parameter raises no false alarm
 _LEAST_PENALTY = 8.0  # BIC's log(n) would give short records too many false alarms
@@ -74,7 +74,7 @@ def noise_terms(coloured: int) -> Terms:
     return reduce(add, terms)
 
 
-def correlation_limits(model: Terms, seconds: Any, slowest: float = SLOWEST_NOISE) -> dict[str, Range]:
+def correlation_limits(model: Terms, seconds: Any, slowest: float = thresholds.SLOWEST) -> dict[str, Range]:
     step = usual_interval(seconds)
     limits = Range(1 / max(slowest * (seconds[-1] - seconds[0]), 2 * step), 2 / step)
     return {key: limits for key in model._parameters() if key.endswith(".alpha")}
@@ -167,3 +167,37 @@ def compare_motions(
 
 def best_of(candidates: Mapping[str, Candidate]) -> Candidate:
     return min(candidates.values(), key=lambda candidate: candidate.criterion)
+
+
+def motion_evidence(y: Floats, blocks: Blocks, noise: Noise) -> dict[str, float]:
+    """Each motion model's BIC above the best one's, from the block means under a noise that is known."""
+    from scipy.linalg import solve_triangular
+
+    u, slow = blocks.middles, noise.unseen**2 * np.exp(-3 * blocks.lags / blocks.duration) / 4
+    root = np.linalg.cholesky(noise.covariance(blocks) + slow + (1e-4 * noise.std) ** 2 * np.eye(len(u)))
+    widths = np.diff(u, prepend=0.0)
+    columns = np.column_stack([blocks.means(y), np.ones(len(u)), u, np.tri(len(u)) * np.sqrt(widths)])
+    whitened = solve_triangular(root, columns, lower=True, check_finite=False)
+    walk = whitened[:, 3:]
+    bends = solve_triangular(
+        root, np.maximum(u[:, None] - u, 0) * np.sqrt(widths), lower=True, check_finite=False
+    )
+
+    def misfit(terms: int, process: Floats | None) -> float:
+        """Minus twice the log-likelihood, with the best size of a process noise that has these responses."""
+        basis = np.linalg.qr(whitened[:, 1 : 1 + terms])[0]
+        residuals = whitened[:, 0] - basis @ (basis.T @ whitened[:, 0])
+        if process is None:
+            return float(residuals @ residuals)
+        strengths, directions = np.linalg.eigh((left := process - basis @ (basis.T @ process)) @ left.T)
+        factors = 1 + np.logspace(-2, 14, 49)[:, None] * np.maximum(strengths, 0) / strengths[-1]
+        return float(((directions.T @ residuals) ** 2 / factors + np.log(factors)).sum(axis=1).min())
+
+    cost = penalty(len(y))
+    criteria = {
+        "still": misfit(1, None),
+        "velocity": misfit(2, None) + cost,
+        "random-walk": misfit(1, walk) + cost,
+        "kinematic": misfit(2, bends) + cost + _SECOND_PENALTY,
+    }
+    return {motion: value - min(criteria.values()) for motion, value in criteria.items()}

@@ -1,33 +1,35 @@
 """One point: its axes analysed, and counted from one origin."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from geokalman._typing import Floats, Times
-from geokalman.analysis.axis import Analysis, Axis, AxisSettings, analyse_axis, refusal, unusable
+from geokalman.analysis import thresholds
+from geokalman.analysis.axis import Analysis, Axis, AxisSettings, refusal, unusable
 from geokalman.analysis.axis_influences import with_influences
 from geokalman.analysis.axis_verdict import judge_axis
 from geokalman.analysis.daily import FEWEST_DAYS, LONGEST_BLUNDER, analyse_daily, is_daily
 from geokalman.analysis.influences import check_budget
+from geokalman.analysis.one_axis import analyse_axis
+from geokalman.analysis.path import change_of, position_of, smooth_path, smoothed
 from geokalman.analysis.responses import SampledForces, analyse_responses
 from geokalman.analysis.selection import Selection, correlations, select
 from geokalman.analysis.settings import RunSettings
-from geokalman.analysis.steps import smooth_from_zero
+from geokalman.analysis.solution import SolutionCheck, check_solution
 from geokalman.analysis.verdict import Finding, State, Verdict
 from geokalman.estimation.data import Data
-from geokalman.estimation.execution.engine import Request, in_threads, usable_cores
-from geokalman.estimation.filtering import WHOLE_SERIES
-from geokalman.estimation.passes import Wanted, as_estimate, run_pass
+from geokalman.estimation.execution.engine import in_threads, usable_cores
 from geokalman.formats.series import Series
 from geokalman.formats.stored.influences import Budget
 from geokalman.models.coupled import Coupled
-from geokalman.models.terms import Constant
 from geokalman.stats.sampling import elapsed, usual_interval
 
 _BLUNDER_SECONDS, _BLUNDER_EPOCHS, _BLUNDER_SHARE = 60.0, 2, 0.1
+_EPOCHS_FOR_THREADS = 10_000  # a shorter axis spends its time in Python
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +83,9 @@ def choose_analysis(series: Series, settings: RunSettings) -> tuple[Analysis, li
 
 
 def analyse_points(series: Sequence[Series], settings: RunSettings) -> tuple[list[Point], Verdict]:
-    """Each point of a file, and the verdict on them all."""
-    points = [_analyse_point(each, settings) for each in series]
+    """Each point of a file, and the verdict on them all. All their axes share the significance."""
+    share = settings.significance / sum(len(each.channels) for each in series)
+    points = [_analyse_point(each, settings, share) for each in series]
     if not any(point.axes for point in points):
         axis, verdict = next(iter(points[0].verdict.parts.items()))
         hint = " --quality all keeps more epochs." if points[0].verdict.find("quality_kept") else ""
@@ -90,15 +93,26 @@ def analyse_points(series: Sequence[Series], settings: RunSettings) -> tuple[lis
     return points, Verdict.of_parts({point.name: point.verdict for point in points})
 
 
-def _analyse_point(read: Series, settings: RunSettings) -> Point:
+def axis_settings(
+    selection: Selection, settings: RunSettings, significance: float
+) -> tuple[list[AxisSettings], SolutionCheck]:
+    """For each channel, with what the check of the solution has found."""
+    series, check = selection.series, check_solution(selection)
+    longest = longest_blunder(series, settings)
+    return [
+        AxisSettings(settings.motion, settings.noise_of(name), longest, significance, limits, check.left_out)
+        for name, limits in zip(series.channels, check.limits, strict=True)
+    ], check
+
+
+def _analyse_point(read: Series, settings: RunSettings, significance: float) -> Point:
     selection = select(read, settings.quality, settings.weights, settings.skip)
     series, budget = selection.series, settings.budget
     if budget is not None:
         check_budget(budget, series.channels)
     analyse, findings = choose_analysis(series, settings)
-    longest = longest_blunder(series, settings)
-    wanted = [AxisSettings(settings.motion, settings.noise_of(name), longest) for name in series.channels]
-    reasons = list(map(unusable, series.values.T))
+    wanted, check = axis_settings(selection, settings, significance)
+    reasons = [unusable(y, each.knows_noise) for y, each in zip(series.values.T, wanted, strict=True)]
     usable = [channel for channel, reason in enumerate(reasons) if not reason]
     correlation = (
         correlations(series) if settings.weights == "covariance" and analyse is analyse_axis else None
@@ -110,53 +124,92 @@ def _analyse_point(read: Series, settings: RunSettings) -> Point:
             name, y = series.channels[channel], np.ascontiguousarray(series.values[:, channel])
             found[channel] = analyse(name, y, selection.sampling(channel), wanted[channel])
 
-    in_threads(work, usable, settings.threads or usable_cores())
-    axes = [found[channel] for channel in usable]
+    long_enough = analyse is not analyse_axis or len(series) > _EPOCHS_FOR_THREADS
+    in_threads(work, usable, (settings.threads or usable_cores()) if long_enough else 1)
+    if analyse is analyse_axis:
+        raised = _with_noise_of_others(found, wanted)
+        wanted = [raised.get(channel, each) for channel, each in enumerate(wanted)]
+        work(iter(raised))
+    axes = _moving_together([found[channel] for channel in usable])
     if correlation is not None and len(axes) > 1:
         axes = _smoothed_together(axes, correlation[:, usable][:, :, usable], budget)
     elif budget is not None:
-        axes = [with_influences([axis], budget, Constant() + axis.model, axis.data, [1])[0] for axis in axes]
+        axes = [
+            with_influences([a], budget, position_of(a.model), change_of(a.model), a.data)[0] for a in axes
+        ]
 
-    judged = {axis.name: judge_axis(axis, series.time, settings.motion == "auto") for axis in axes}
     parts = {
-        name: Verdict(State.UNRELIABLE, (reason,)) if reason else judged[name]
+        name: Verdict(State.UNRELIABLE, (reason,))
         for name, reason in zip(series.channels, reasons, strict=True)
+        if reason
     }
-    verdict = Verdict.of_parts(parts, [*selection.findings, *findings])
+    parts |= {
+        axis.name: judge_axis(axis, series.time, wanted[c]) for c, axis in zip(usable, axes, strict=True)
+    }
+    ordered = {name: parts[name] for name in series.channels}
+    verdict = Verdict.of_parts(ordered, [*selection.findings, *check.findings, *findings])
 
     # A first epoch that was left out or rejected can be far off, and would be a poor zero.
     shift = np.zeros(len(series.channels))
     if any(series.origin.coordinates):
-        for channel, axis in zip(usable, axes, strict=True):
-            shift[channel] = axis.observed[np.argmax(~axis.rejected & ~np.isnan(axis.observed))]
+        shift[usable] = [axis.observed[axis.series.present[0]] for axis in axes]
     shifted = [
-        replace(axis, observed=axis.observed - by, displacement=axis.displacement - by)
-        for by, axis in zip(shift[usable], axes, strict=True)
+        replace(a, observed=a.observed - by, path=replace(a.path, displacement=a.path.displacement - by))
+        for by, a in zip(shift[usable], axes, strict=True)
     ]
     return Point(selection, tuple(shifted), verdict, shift)
 
 
+def _with_noise_of_others(
+    axes: Mapping[int, Axis], wanted: Sequence[AxisSettings]
+) -> dict[int, AxisSettings]:
+    """New settings for the axes that seem to have moved only because their own noise came out small.
+
+    The same satellites and the same air make the slow noise of all axes of a GNSS solution.
+    """
+    kinds = {channel: kind for channel in axes if (kind := wanted[channel].limits.slow_noise)}
+    levels = {c: (min(axes[c].slow_std, kind.usual) / kind.least) ** 2 for c, kind in kinds.items()}
+    raised = {}
+    for channel, kind in kinds.items():
+        others = [level for c, level in levels.items() if c != channel] or [0.0]
+        expected, axis = kind.least * math.sqrt(thresholds.SHARED * np.mean(others)), axes[channel]
+        if (axis.significant or not axis.reliable) and expected > axis.slow_std > 0:
+            raised[channel] = replace(
+                wanted[channel], limits=replace(wanted[channel].limits, of_others=expected)
+            )
+    return raised
+
+
+def _moving_together(axes: list[Axis]) -> list[Axis]:
+    """A point moves on all axes at once. So while some axes move, the estimate of the others may follow too."""
+    paces = [np.abs(np.diff(a.path.change, prepend=0.0)) / a.noise_std for a in axes if a.significant]
+    total = sum(float(pace.sum()) for pace in paces)
+    shared = np.sum(paces, axis=0) / total if total else None
+    return [
+        replace(a.with_others(shared) if a.with_others and shared is not None else a, with_others=None)
+        for a in axes
+    ]
+
+
 def _smoothed_together(axes: list[Axis], correlation: Floats, budget: Budget | None) -> list[Axis]:
     """Smooth once more with the full covariance of each epoch. Each axis keeps its model, steps and outliers."""
-    systems = [(Constant() + axis.model)._system(axis.data.sampling) for axis in axes]
     y = np.concatenate([axis.data.y for axis in axes], axis=2)
-    sampling = replace(axes[0].data.sampling, channels=len(axes), relative_std=None, jumps=None)
-    model, data = Coupled(systems, correlation), Data(y, sampling, 2)
-    estimate = as_estimate(run_pass(model, data, Request(lag=WHOLE_SERIES), Wanted()), data)
-    changes, together = 1 + np.cumsum([0] + [system.states for system in systems]), []
+    data = Data(y, replace(axes[0].data.sampling, channels=len(axes), relative_std=None, jumps=None), 2)
+    models = [
+        Coupled([part(axis.model)._system(axis.data.sampling) for axis in axes], correlation)
+        for part in (position_of, change_of)
+    ]
+    (position, change), together = (smoothed(model, data) for model in models), []
     for i, axis in enumerate(axes):
-        alone = smooth_from_zero(
-            axis.model, axis.data
-        )  # what the band had for the model's own uncertainty stays
-        variance = axis.std**2 + estimate.displacement_std[:, i] ** 2 - alone.displacement_std**2
-        change_variance = axis.change_std**2 + estimate.std[:, changes[i]] ** 2 - alone.std[:, 1] ** 2
-        together.append(
-            replace(
-                axis,
-                displacement=estimate.displacement[:, i],
-                std=np.sqrt(np.maximum(variance, estimate.displacement_std[:, i] ** 2)),
-                change=estimate.state[:, changes[i]],
-                change_std=np.sqrt(np.maximum(change_variance, estimate.std[:, changes[i]] ** 2)),
-            )
+        path, alone = axis.path, smooth_path(axis.model, axis.series)  # what the band had beyond this stays
+        path = replace(
+            path,
+            displacement=position.displacement[:, i] + axis.series.offsets,
+            std=np.sqrt(position.displacement_std[:, i] ** 2 + np.maximum(path.std**2 - alone.std**2, 0)),
+            change=change.displacement[:, i] + axis.series.offsets,
+            change_std=np.sqrt(
+                change.displacement_std[:, i] ** 2 + np.maximum(path.change_std**2 - alone.change_std**2, 0)
+            ),
         )
-    return together if budget is None else with_influences(together, budget, model, data, changes.tolist())
+        together.append(replace(axis, path=path))
+    return together if budget is None else with_influences(together, budget, models[0], models[1], data)

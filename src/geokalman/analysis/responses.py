@@ -7,25 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from geokalman._typing import Booleans, Floats, Integers, Times
-from geokalman.analysis.axis import Analysis, Axis, AxisSettings, Response, Responses, screened
-from geokalman.analysis.daily import LASTING, smoothed
-from geokalman.analysis.motion import correlation_limits, evaluate, noise_terms, penalty
+from geokalman._typing import Floats, Integers, Times
+from geokalman.analysis.axis import Analysis, Axis, AxisSettings, Response, Responses
+from geokalman.analysis.motion import correlation_limits, penalty
+from geokalman.analysis.one_axis import screened
+from geokalman.analysis.path import smooth_path, smoothed
 from geokalman.analysis.steps import ChannelSeries
 from geokalman.analysis.verdict import Finding
 from geokalman.errors import InputError
 from geokalman.estimation.coefficients import ConfoundedForces
 from geokalman.estimation.data import Data, sample
-from geokalman.estimation.diagnostics import check_innovations
 from geokalman.estimation.fits import Fit, Search
 from geokalman.estimation.maximum_likelihood import fit_data
 from geokalman.estimation.regression import solve
 from geokalman.formats.tables.forces import Forces
 from geokalman.models.causes import Static
-from geokalman.models.sampled import FinelyDynamic, Share
+from geokalman.models.sampled import FinelyDynamic, FittedShape
 from geokalman.models.sums import Sum, Terms
 from geokalman.models.system import Sampling
-from geokalman.models.terms import Constant, Kinematic, RandomWalk, WhiteNoise
+from geokalman.models.terms import Kinematic, RandomWalk, WhiteNoise
 from geokalman.stats.sampling import usual_interval
 
 _ROUNDS = 4
@@ -77,11 +77,12 @@ class SampledForces:
         fine = sample(1, len(merged), 1, t=merged, u=u - u[0])
         return cls(forces, fine, np.searchsorted(merged, time), tuple(findings))
 
-    def data(self, data: Data, y: Floats) -> Data:
-        """The observations y, sampled and screened as these data are."""
+    def data(self, series: ChannelSeries, y: Floats) -> Data:
+        """The observations y, with the blunders, the steps and the process noise of this series."""
         assert self.fine.controls is not None
+        data = series.data
         sampling = replace(data.sampling, controls=self.fine.controls[:, self.epochs])
-        return Data(np.where(np.isnan(data.y), np.nan, y[None, :, None]), sampling, 1)
+        return Data(np.where(np.isnan(data.y), np.nan, (y - series.offsets)[None, :, None]), sampling, 1)
 
     def terms(self, base: Terms, delays: Mapping[int, float | None]) -> Terms:
         """The base model, then one term a force: dynamic for those in `delays`, and else static."""
@@ -137,34 +138,16 @@ def _fit_responses(sampled: SampledForces, base: Terms, data: Data, known: Mappi
     return best if len(kept) == len(delays) else sampled.fit(sampled.terms(base, kept), data, best.parameters)
 
 
-def _response(model: Terms, data: Data) -> Floats:
-    """What the forces add at every epoch. Before the first observation it is what they add there."""
+def _responses(model: Terms, data: Data) -> tuple[Floats, Floats]:
+    """What the forces add at every epoch, and the shapes that this is made of, as (terms, epochs)."""
     theirs = np.array([name.startswith(_RESPONSES) for name in model._system(data.sampling).state_names])
-    values = solve(model, data).contribution(theirs)
-    return np.pad(values, (data.sampling.epochs - len(values), 0), mode="edge")
-
-
-@dataclass(frozen=True)
-class _Settled:
-    """An analysis of what the forces leave, and the joint fit that leaves just that."""
-
-    axis: Axis
-    fitted: Fit
-    data: Data
-
-    def criterion(self, rejected: Booleans, noise_given: bool) -> float:
-        axis = self.axis
-        noise = _opened(Sum([term for term in axis.model.terms if term._is_noise]), noise_given)
-        sampling, steps = (
-            replace(axis.data.sampling, jumps=None),
-            {k: size for k, (size, _) in axis.steps.items()},
-        )
-        series = ChannelSeries(np.where(rejected, np.nan, axis.observed), sampling, steps)
-        delays = sum(key.endswith(".time_constant") for key in self.fitted.parameters)
-        # A delay has two parameters: its time constant, and what the force did before the record.
-        return evaluate(axis.motion, noise[0], series, [{}, noise[1]]).criterion + 2 * delays * penalty(
-            len(rejected)
-        )
+    solution = solve(model, data)
+    shapes = replace(solution.job, present=np.ones(len(solution.job.present), dtype=bool)).responses(theirs).T
+    before = data.sampling.epochs - shapes.shape[1]  # the first observation
+    shapes = np.pad(
+        shapes / np.maximum(np.abs(shapes).max(axis=1, keepdims=True), 1e-300), ((0, 0), (before, 0)), "edge"
+    )
+    return np.pad(solution.contribution(theirs), (before, 0), "edge"), shapes
 
 
 def analyse_responses(
@@ -177,79 +160,69 @@ def analyse_responses(
 ) -> Axis:
     """Fit the responses, analyse what they leave as any other series, and fit both together, until it settles.
 
-    Where that ends depends on the start: a slow force can soak up a movement, and its error can look like one.
-    So it starts from a point that may move freely, and a movement must then beat the result of a still start.
+    A slow force can soak up a movement, so the first fit lets the point move freely. Its error could then look like
+    a movement, so the test leaves the size of each response open.
     """
-    noise_given = settings.noise is not None
-
     loose = Kinematic(1, 0.0) + RandomWalk() + (settings.noise or WhiteNoise())
-    raw = sampled.data(Data(y[None, :, None], sampling, 1), y)
-    rough = sampled.fit(sampled.terms(loose, dict.fromkeys(range(len(sampled.forces.names)))), raw, {})
-    start = sampled.data(
-        screened(y - _response(rough.model, raw), sampling, settings.longest_blunder).data, y
-    )
-
-    def settle(base: Terms) -> _Settled:
-        data = start
-        fitted, axis = _fit_responses(sampled, base, data, {}), None
-        for _ in range(_ROUNDS):
-            before, axis = axis, analyse(name, y - _response(fitted.model, data), sampling, settings)
-            if before is not None and _agree(before, axis):
-                break
-            (base, known), data = _opened(axis.model, noise_given), sampled.data(axis.data, y)
-            fitted = _fit_responses(sampled, base, data, known)
+    data = sampled.data(ChannelSeries(y, sampling), y)
+    rough = sampled.fit(sampled.terms(loose, dict.fromkeys(range(len(sampled.forces.names)))), data, {})
+    data = sampled.data(screened(y - _responses(rough.model, data)[0], sampling, settings)[0], y)
+    fitted, axis = _fit_responses(sampled, loose, data, {}), None
+    for _ in range(_ROUNDS):
+        before, (total, shapes) = axis, _responses(fitted.model, data)
+        axis = analyse(name, y - total, sampling, replace(settings, explained=shapes))
+        if before is not None and _agree(before, axis):
+            break
+        base, known = _opened(axis.model, settings.noise is not None) if axis.daily else (axis.model, {})
+        data = sampled.data(axis.series, y)
+        fitted = _fit_responses(sampled, base, data, known)
+    else:
         assert axis is not None
-        return _Settled(axis, fitted, data)
-
-    free = settle(loose)
-    if free.axis.significant and not free.axis.spells and not free.axis.daily:
-        still = settle(Constant() + (settings.noise or noise_terms(1)))
-        rejected = free.axis.rejected | still.axis.rejected
-        margin = free.criterion(rejected, noise_given) - still.criterion(rejected, noise_given)
-        if margin > 0:
-            axis = _conclude(sampled, still, y)
-            if axis.significant or margin > penalty(len(y)):
-                return axis
-            doubt = Finding("other_responses", size_m=np.ptp(free.axis.change))
-            return replace(axis, findings=(*axis.findings, doubt))
-    return _conclude(sampled, free, y)
+        before = axis
+    return _conclude(sampled, before, fitted, data, y)
 
 
 def _agree(a: Axis, b: Axis) -> bool:
     changed = int(np.count_nonzero(a.rejected != b.rejected))
-    return a.motion == b.motion and a.steps.keys() == b.steps.keys() and changed <= len(a.rejected) // 2000
+    same = (a.motion, a.significant, a.steps.keys()) == (b.motion, b.significant, b.steps.keys())
+    return same and changed <= len(a.rejected) // 2000 and 0.9 < a.noise_std / b.noise_std < 1.1
 
 
-def _conclude(sampled: SampledForces, settled: _Settled, y: Floats) -> Axis:
+def _conclude(sampled: SampledForces, axis: Axis, fitted: Fit, data: Data, y: Floats) -> Axis:
     """The bands come from the joint model, so that they allow for the coefficients' errors."""
-    axis, model, data = settled.axis, settled.fitted.model, settled.data
-    whole = Constant() + model
-    estimate, change = smoothed(whole, data), smoothed(Share(whole, ("constant_2", *LASTING)), data)
-    change_std = np.maximum(change.displacement_std, axis.change_std)
-    drifting = model if isinstance(model.terms[0], Kinematic) else model + Kinematic(1, 0.0)
-    ends = smoothed(drifting, data)
-    at = ends.state_names.index("kinematic.velocity")
-    velocity = float(ends.state[-1, at]), float(ends.std[-1, at])
-    widened = np.sqrt(np.abs(np.diff(change.displacement_std**2, prepend=0.0)))  # by a step, as a rule
+    model, alone = fitted.model, axis.path
+    path = smooth_path(model, axis.series, data)
+    path = replace(
+        path, std=np.maximum(path.std, alone.std), change_std=np.maximum(path.change_std, alone.change_std)
+    )
+    drifting: Terms = Sum([term for term in model.terms if not isinstance(term, FittedShape)])
+    velocity, steps = axis.velocity, axis.steps
+    if axis.daily:
+        ends = smoothed(model, data)
+        velocity = float(ends.state[-1, 1]), float(ends.std[-1, 1])
+    else:
+        drifting += Kinematic(1, 0.0)
+        widened = np.sqrt(np.abs(np.diff(path.change_std**2, prepend=0.0)))  # by a step, as a rule
+        steps = {
+            k: (float(path.change[k] - path.change[k - 1]), max(std, widened[k]))
+            for k, (_, std) in steps.items()
+        }
     return replace(
         axis,
         observed=y,
-        displacement=estimate.displacement,
-        std=np.maximum(estimate.displacement_std, axis.std),
-        change=change.displacement,
-        change_std=change_std,
+        path=path,
         model=model,
         data=data,
-        tests=check_innovations(estimate),
-        parameter_std={k: std for k, std in settled.fitted.parameter_std.items() if k in model._parameters()},
-        converged=settled.fitted.converged,
+        parameter_std={
+            **axis.parameter_std,
+            **{k: v for k, v in fitted.parameter_std.items() if k in model._parameters()},
+        },
+        converged=fitted.converged,
         velocity=velocity,
-        steps={k: (size, max(std, float(widened[k]))) for k, (size, std) in axis.steps.items()}
-        if not axis.daily
-        else axis.steps,
-        smallest_drift=axis.smallest_drift * max(1.0, velocity[1] / (axis.velocity or velocity)[1]),
-        responses=Responses(_by_force(sampled, settled.fitted), _response(model, data)),
+        steps=steps,
+        responses=Responses(_by_force(sampled, fitted), _responses(model, data)[0]),
         findings=(*axis.findings, *_look_alikes(sampled, sampled.labels(model), drifting, data)),
+        with_others=None,
     )
 
 

@@ -16,7 +16,6 @@ from geokalman.stats.sampling import elapsed
 
 ENOUGH_EPOCHS = 0.1  # the share of epochs that the best quality must have to be used alone
 _SMALLEST_SIGMA = 0.1  # of the median: files round small sigmas to zero
-_CONVERGING = 2.0
 
 
 @dataclass(frozen=True)
@@ -28,6 +27,9 @@ class Selection:
     left_out: Mapping[str, int]  # by solution quality, or "skipped"
     relative_std: Floats | None  # (epochs, channels), with the median 1
     findings: tuple[Finding, ...]
+    after_worse: tuple[np.datetime64, ...]  # the first epoch after each stretch of worse solutions
+    lost_share: float  # of the epochs since the first good one
+    lead: float  # the seconds that the solution took to get there
 
     def sampling(self, channel: int) -> Sampling:
         sampling = sample(1, len(self.series), 1, t=self.series.time)
@@ -68,11 +70,19 @@ def select(series: Series, quality: str = "best", weights: str = "sigmas", skip:
             findings.append(Finding("end_not_covered", duration_s=uncovered, qualities=used))
     chosen = series.select(kept)
     relative_std = None if weights == "equal" else _relative_std(chosen)
-    if relative_std is not None and len(chosen) >= 100:
-        first, rest = np.split(relative_std, [len(chosen) // 20])
-        if (np.median(first, axis=0) > _CONVERGING * np.median(rest, axis=0)).any():
-            findings.append(Finding("converging"))
-    return Selection(chosen, len(series), left_out, relative_std, tuple(findings))
+    lead = float(seconds[kept.argmax()]) if not skip else 0.0
+    since_first = kept[kept.argmax() :]
+    after_worse = tuple(series.time[1:][kept[1:] & ~kept[:-1]])
+    return Selection(
+        chosen,
+        len(series),
+        left_out,
+        relative_std,
+        tuple(findings),
+        after_worse,
+        1 - since_first.mean(),
+        lead,
+    )
 
 
 def _relative_std(series: Series) -> Floats | None:

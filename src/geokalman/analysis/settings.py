@@ -80,7 +80,18 @@ class GivenNoiseSettings(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RunSettings(InfluenceSettings, GivenNoiseSettings, SelectionSettings):
+class VerdictSettings(Settings):
+    significance: float = option(
+        0.01,
+        Kind.NUMBER,
+        "The chance of calling a still file moved, over all its axes and points. Default: 0.01.",
+        "CHANCE",
+        most=0.5,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunSettings(VerdictSettings, InfluenceSettings, GivenNoiseSettings, SelectionSettings):
     motion: str = option(
         "auto",
         Kind.TEXT,

@@ -57,7 +57,7 @@ def fit_static_noise(series: Series, settings: NoiseSettings) -> tuple[Point, li
 
 
 def _fit_axis(axis: Axis, method: str, terms: int | None) -> AxisNoise:
-    data = replace(axis.data, sampling=replace(axis.data.sampling, jumps=None))
+    data = replace(axis.series, steps={}, process_noise=None).data
     y, seconds = data.y[0, :, 0], data.sampling.seconds[0]
 
     def fitted(count: int, how: str) -> Fit:

@@ -1,43 +1,35 @@
-"""Steps and outliers under coloured noise.
+"""The one detector of steps.
 
-One backward pass of the smoother gives, for every epoch at once, the estimate and the test of a jump there
-and of an error in that one observation. The most significant is taken into the model, and the pass repeated.
+One backward pass of the smoother gives, for every epoch at once, the estimate and the test of a jump there and of
+an error in that one observation. The most significant is taken into the model, and the pass repeated.
 """
 
-import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from geokalman._typing import Booleans, Floats
+from geokalman._typing import Floats, Integers
+from geokalman.analysis import thresholds
 from geokalman.errors import InputError
 from geokalman.estimation.data import Data, as_datetimes, prepare
-from geokalman.estimation.estimate import Estimate, FoundStep
+from geokalman.estimation.estimate import FoundStep
 from geokalman.estimation.execution.engine import Request
 from geokalman.estimation.filtering import WHOLE_SERIES
-from geokalman.estimation.passes import Passed, Wanted, as_estimate, run_pass
+from geokalman.estimation.passes import Wanted, run_pass
 from geokalman.models.sums import Terms
 from geokalman.models.system import Jumps, Sampling
-from geokalman.models.terms import Constant
+from geokalman.stats.robust import robust_std
 
 FALSE_ALARMS = 1e-3
-"""The chance that Gaussian noise gives one channel a candidate for a step, and the same for an outlier."""
+"""The chance that Gaussian noise gives one channel a step in `find_steps`, and the same for an outlier."""
 
-BEYOND_ANY_NOISE = 15.0
-"""Real GNSS noise is heavy-tailed, and jumps by 10 sigma on fixed antennas. In such noise a smaller jump must last."""
+SMOOTH = Request(lag=WHOLE_SERIES, threads=1, repeated=True)
 
-_LASTING = 3.5
-_GAUSSIAN_KURTOSIS = 3.05
-_FEW = 3
-_PLACES_AT_OUTAGES = 10
-_OUTAGE = 20  # usual intervals
-_MOST_STEPS = 40
-_MOST_PASSES = 120
-_EDGE = 2  # a level that holds for no more epochs than this cannot be told from outliers
+_APART = 30  # epochs between steps that are added or dropped in one pass
+_FREE = 100.0  # the spread that is allowed about a step's rough size, in usual changes between epochs
 
 
 class Steps(NamedTuple):
@@ -49,42 +41,42 @@ class Steps(NamedTuple):
 
 @dataclass(frozen=True)
 class ChannelSeries:
-    """One channel, with what is known of its jumps. Observations that are NaN take no part."""
+    """One channel, with what is known of its movement. Observations that are NaN take no part."""
 
     y: Floats
     sampling: Sampling
-    steps: Mapping[int, float] = field(default_factory=dict)  # a rough size, by epoch
-    transients: Mapping[int, float] = field(
-        default_factory=dict
-    )  # the variance of further movement, by epoch
+    steps: Mapping[int, float] = field(default_factory=dict)  # a rough size, by the first epoch after it
+    process_noise: Floats | None = None  # the variance of further movement into each epoch
 
-    def step_variance(self, epoch: int) -> float:
-        """Wide enough to leave the size to the data."""
-        return (10 * self.steps[epoch]) ** 2 + self.transients.get(epoch, 0.0)
+    @property
+    def seconds(self) -> Floats:
+        return np.asarray(self.sampling.seconds[0])
+
+    @property
+    def present(self) -> Integers:
+        return np.flatnonzero(~np.isnan(self.y))
+
+    @property
+    def offsets(self) -> Floats:
+        """What the rough sizes add up to at each epoch."""
+        sizes = np.zeros(len(self.y))
+        sizes[list(self.steps)] = list(self.steps.values())
+        return np.cumsum(sizes)
+
+    @property
+    def jump_variances(self) -> Floats:
+        variances = np.zeros(len(self.y)) if self.process_noise is None else self.process_noise.copy()
+        if self.steps:
+            variances[list(self.steps)] += (_FREE * robust_std(np.diff(self.y[self.present]))) ** 2
+        return variances
 
     @property
     def data(self) -> Data:
-        variances = dict(self.transients) | {epoch: self.step_variance(epoch) for epoch in self.steps}
-        jumps = (
-            Jumps(np.array(list(variances)), np.array(list(variances.values()))[:, None])
-            if variances
-            else None
-        )
-        return Data(self.y[None, :, None], replace(self.sampling, jumps=jumps), 1)
-
-    @cached_property
-    def outages(self) -> list[int]:
-        """The first epoch after each of the few longest outages."""
-        present = np.flatnonzero(~np.isnan(self.y))
-        intervals = np.diff(self.sampling.seconds[0, present])[_EDGE:-_EDGE]
-        if not len(intervals):
-            return []
-        long = np.flatnonzero(intervals > max(_OUTAGE * np.median(intervals), 0.02 * intervals.sum()))
-        return [int(present[k + _EDGE + 1]) for k in long[np.argsort(-intervals[long])][:_FEW]]
-
-    def places_like(self, epoch: int) -> int:
-        """Among how many places a step at this epoch was sought: outages are few."""
-        return _PLACES_AT_OUTAGES if epoch in self.outages else len(self.y)
+        """Without the rough sizes. A model then sees only their errors, so a step of any size costs no digits."""
+        variances = self.jump_variances
+        epochs = 1 + np.flatnonzero(variances[1:])
+        jumps = Jumps(epochs, variances[epochs, None]) if len(epochs) else None
+        return Data((self.y - self.offsets)[None, :, None], replace(self.sampling, jumps=jumps), 1)
 
     def without(self, epochs: Any) -> "ChannelSeries":
         y = self.y.copy()
@@ -92,185 +84,112 @@ class ChannelSeries:
         return replace(self, y=y)
 
 
-@dataclass(frozen=True)
-class Findings:
-    series: ChannelSeries  # with the accepted steps, and without the outliers
-    sizes: dict[int, tuple[float, float]]  # the size and standard deviation of each step
-    smallest: float
+def critical_value(chance: float) -> float:
+    """The size, in standard deviations, that Gaussian noise passes with this chance."""
+    from scipy.special import ndtri
 
-
-def _pass_from_zero(model: Terms, data: Data, wanted: Wanted) -> Passed:
-    return run_pass(Constant() + model, data, Request(lag=WHOLE_SERIES, threads=1, repeated=True), wanted)
-
-
-def smooth_from_zero(model: Terms, data: Data) -> Estimate:
-    """Smooth behind a Constant, so that state 1, the model's level, is the change since the first epoch."""
-    return as_estimate(_pass_from_zero(model, data, Wanted()), data)
-
-
-class _Scores:
-    """The tests of one smoothing pass."""
-
-    def __init__(self, model: Terms, series: ChannelSeries) -> None:
-        arrays = {
-            name: array[0]
-            for name, array in _pass_from_zero(model, series.data, Wanted(scores=True)).arrays.items()
-        }
-        self.series, self.present = series, np.flatnonzero(~np.isnan(series.y))
-        self.score, self.information = arrays["jump_score"][:, 0], arrays["jump_information"][:, 0]
-        self.errors = _ratio(arrays["error_score"][:, 0], arrays["error_information"][:, 0])
-        self.jumps = np.zeros(len(series.y))
-        inner = self.present[_EDGE + 1 : -_EDGE]
-        if _wanders(model):  # across an outage, such a point's step is anyone's guess
-            intervals = np.diff(series.sampling.seconds[0, self.present])
-            inner = inner[intervals[_EDGE:-_EDGE] <= _OUTAGE * np.median(intervals)]
-        self.jumps[inner] = _ratio(self.score[inner], self.information[inner])
-        self.residuals = series.y - arrays["displacement"][:, 0]
-
-    def size(self, epoch: int) -> tuple[float, float]:
-        """Of a step that is in the model."""
-        if self.information[epoch] <= 0:
-            return 0.0, np.inf
-        variance = 1 / self.information[epoch] - self.series.step_variance(epoch)
-        return float(self.score[epoch] / self.information[epoch]), float(np.sqrt(max(variance, 0.0)))
-
-
-def _wanders(model: Terms) -> bool:
-    return any(term._has_level and np.any(getattr(term, "sigma", 0)) for term in model.terms)
+    return float(-ndtri(chance / 2))
 
 
 def _ratio(score: Floats, information: Floats) -> Floats:
-    ratio: Floats = np.abs(score) / np.sqrt(np.where(information > 0, information, np.inf))
-    return ratio
+    return np.asarray(np.abs(score) / np.sqrt(np.where(information > 0, information, np.inf)))
 
 
-def critical_value(tests: int) -> float:
-    from scipy.special import ndtri
+class Scan:
+    """The tests of one smoothing pass. `jumps` and `errors` are sizes over their standard deviations."""
 
-    return float(-ndtri(FALSE_ALARMS / (2 * tests)))
+    def __init__(self, model: Terms, series: ChannelSeries, edge: int = thresholds.CONFIRMING) -> None:
+        """A step must leave `edge` observations on either side."""
+        passed = run_pass(model, series.data, SMOOTH, Wanted(scores=True))
+        arrays = {name: array[0, :, 0] for name, array in passed.arrays.items()}
+        self.series, self._variances = series, series.jump_variances
+        self._score, self._information = arrays["jump_score"], arrays["jump_information"]
+        self.errors = _ratio(arrays["error_score"], arrays["error_information"])
+        present, self.jumps = series.present, np.zeros(len(series.y))
+        inner = present[edge : len(present) - edge + 1]
+        self.jumps[inner] = _ratio(self._score[inner], self._information[inner])
+        self.jumps[list(series.steps)] = 0.0
 
+    def size(self, epoch: int) -> tuple[float, float]:
+        """The whole change of level into an epoch, and its standard deviation."""
+        rough = self.series.steps.get(epoch, 0.0)
+        if self._information[epoch] <= 0:
+            return rough, np.inf
+        variance = 1 / self._information[epoch] - self._variances[epoch]
+        return rough + float(self._score[epoch] / self._information[epoch]), float(
+            np.sqrt(max(variance, 0.0))
+        )
 
-def _variance_of_mean(model: Terms, seconds: Floats) -> float:
-    """Of the noise, over these epochs taken as evenly spaced."""
-    count = len(seconds)
-    lags = np.unique(np.geomspace(1, count, 200).astype(int))[:-1] if count > 1 else np.zeros(0, dtype=int)
-    step = (seconds[-1] - seconds[0]) / max(count - 1, 1)
-    noise = [term for term in model.terms if term._is_noise]
-    variance = float(np.sum([term._variogram(np.array([np.inf])) for term in noise]))
-    covariances = variance - sum(term._variogram(lags * step) for term in noise)
-    return (
-        float(variance + 2 * np.sum(np.diff(lags, append=count) * (1 - lags / count) * covariances)) / count
-    )
+    @property
+    def sizes(self) -> dict[int, tuple[float, float]]:
+        """Of the steps that are in the model."""
+        return {epoch: self.size(epoch) for epoch in sorted(self.series.steps)}
 
+    @property
+    def usual_std(self) -> float:
+        """Of a step in the middle of the longest stretch without one."""
+        edges = np.array([0, *sorted(self.series.steps), len(self.jumps)])
+        start, stop = edges[np.diff(edges).argmax() :][:2].tolist()
+        middle = self._information[(3 * start + stop) // 4 : (start + 3 * stop) // 4 + 1]
+        return float(np.median(middle[middle > 0]) ** -0.5) if (middle > 0).any() else np.inf
 
-def _lasting(model: Terms, scores: _Scores, start: int, epoch: int, stop: int) -> tuple[float, float]:
-    """How far the mean residual after an epoch is from that before it, and how far noise alone would put it."""
-    present, seconds = scores.present, scores.series.sampling.seconds[0]
-    sides = [present[(present >= a) & (present < b)] for a, b in ((start, epoch), (epoch, stop))]
-    if not all(map(len, sides)):
-        return 0.0, np.inf
-    shift = scores.residuals[sides[1]].mean() - scores.residuals[sides[0]].mean()
-    return float(shift), float(np.sqrt(sum(_variance_of_mean(model, seconds[side]) for side in sides)))
-
-
-def _heavy_tailed(scores: _Scores) -> bool:
-    """Whether the record shows, by its kurtosis or its many small jumps, that its noise is not Gaussian."""
-    squares = scores.errors[scores.present] ** 2
-    small = sum(abs(size) <= BEYOND_ANY_NOISE * std for size, std in map(scores.size, scores.series.steps))
-    limit = _GAUSSIAN_KURTOSIS + 3 * np.sqrt(24 / len(squares))
-    return bool(small > _FEW or np.mean(squares**2) > limit * np.mean(squares) ** 2)
-
-
-def _weakest_step(model: Terms, scores: _Scores, strict: bool) -> int | None:
-    """The least significant of the steps that fail their tests."""
-    edges, failing = [0, *sorted(scores.series.steps), len(scores.jumps)], {}
-    for start, epoch, stop in zip(edges, edges[1:], edges[2:], strict=False):
-        size, std = scores.size(epoch)
-        critical = critical_value(scores.series.places_like(epoch))
-        holds = abs(size) > (BEYOND_ANY_NOISE if strict else critical) * std
-        if not holds and abs(size) > critical * std and not _wanders(model):
-            shift, noise = _lasting(model, scores, start, epoch, stop)
-            holds = np.sign(size) * (size + shift) > _LASTING * noise
-        if not holds or (_wanders(model) and epoch in scores.series.outages):
-            failing[epoch] = abs(size) / std if std else 0.0
-    return min(failing, key=failing.__getitem__, default=None)
+    @property
+    def heavy_tailed(self) -> bool:
+        """Whether the kurtosis shows that the noise is not Gaussian."""
+        squares = self.errors[self.series.present] ** 2
+        return bool(np.mean(squares**2) > (3 + 4 * np.sqrt(24 / len(squares))) * np.mean(squares) ** 2)
 
 
-def _excursion(scores: _Scores, longest: float) -> tuple[int, int] | None:
-    """Two neighbouring steps that undo each other so soon that the epochs between them are a blunder."""
-    epochs, seconds = sorted(scores.series.steps), scores.series.sampling.seconds[0]
-    for start, stop in itertools.pairwise(epochs):
-        (out, out_std), (back, back_std) = scores.size(start), scores.size(stop)
-        undone = out * back < 0 and abs(out + back) < max(0.3 * abs(out), 3 * np.hypot(out_std, back_std))
-        if undone and seconds[stop - 1] - seconds[start] < longest:
-            return start, stop
-    return None
-
-
-def _peaks(values: Floats, least: float, reach: int = 3) -> Any:
-    """The epochs above `least` that no neighbour exceeds."""
+def peaks(values: Floats, least: float, reach: int = 3) -> Integers:
+    """The epochs above `least` that no neighbour exceeds, the highest first."""
     epochs = np.flatnonzero(values > least)
     around = np.clip(epochs[:, None] + np.arange(-reach, reach + 1), 0, len(values) - 1)
-    return epochs[values[around].max(axis=1) <= values[epochs]]
+    epochs = epochs[values[around].max(axis=1) <= values[epochs]]
+    return np.asarray(epochs[np.argsort(-values[epochs])])
 
 
-def search(
-    model: Terms,
-    series: ChannelSeries,
-    longest_blunder: float,
-    most_steps: int = _MOST_STEPS,
-    lenient: bool = False,
-) -> Findings:
-    """Add the steps and remove the outliers that the model cannot explain; then drop steps that do not hold.
-
-    Be `lenient` with a model that was fitted with the steps still in its noise.
-    """
-    critical = critical_value(len(series.y))
-    scores, protected = _Scores(model, series), list(series.transients)
-    for _ in range(_MOST_PASSES):
-        scores.errors[protected] = scores.jumps[protected] = 0
-        best = int(scores.jumps.argmax())
-        jump = float(scores.jumps[best]) if len(series.steps) < most_steps else 0.0
-        if max(jump, scores.errors.max()) <= critical:
+def search_steps(model: Terms, series: ChannelSeries, critical: float) -> Scan:
+    """Add the steps and pass over the outliers that a model cannot explain. Then drop the steps that have faded."""
+    scan = Scan(model, series)
+    for _ in range(len(series.y) // 2):
+        best = int(scan.jumps.argmax())
+        jump, error = scan.jumps[best], scan.errors.max()
+        if max(jump, error) <= critical:
             break
-        if jump > scores.errors.max():
+        series = replace(series, steps={epoch: size for epoch, (size, _) in scan.sizes.items()})
+        outliers = peaks(scan.errors, max(critical, 0.3 * error))
+        present = series.present
+        following = present[np.minimum(np.searchsorted(present, outliers) + 1, len(present) - 1)]
+        outliers = outliers[scan.errors[outliers] >= np.maximum(scan.jumps[outliers], scan.jumps[following])]
+        if jump < error and len(outliers):
+            series = _without(series, outliers)
+        else:
+            found = peaks(scan.jumps, max(critical, error, jump / 2), _APART).tolist() or [best]
             series = replace(
-                series, steps={**series.steps, best: scores.score[best] / scores.information[best]}
+                series, steps={**series.steps, **{epoch: scan.size(epoch)[0] for epoch in found}}
             )
-        else:
-            peaks = _peaks(scores.errors, max(critical, 0.3 * scores.errors.max()))
-            beside = np.maximum(scores.jumps[peaks], scores.jumps[np.minimum(peaks + 1, len(series.y) - 1)])
-            series = series.without(peaks[(scores.errors[peaks] >= beside) | (scores.errors[peaks] >= jump)])
-        scores = _Scores(model, series)
-
-    strict = not lenient and _heavy_tailed(scores)
-    while True:
-        if (excursion := _excursion(scores, longest_blunder)) is not None:
-            dropped, series = set(excursion), series.without(slice(*excursion))
-        elif (weakest := _weakest_step(model, scores, strict)) is not None:
-            dropped = {weakest}
-        else:
+        scan = Scan(model, series)
+    while scan.series.steps:
+        weakness = np.zeros(len(series.y))
+        for epoch, (size, std) in scan.sizes.items():
+            weakness[epoch] = critical * std / max(abs(size), 1e-300)
+        faded = peaks(weakness, 1.0, _APART)
+        if not len(faded):
             break
-        series = replace(
-            series, steps={epoch: size for epoch, size in series.steps.items() if epoch not in dropped}
-        )
-        scores = _Scores(model, series)
-    sizes = {epoch: scores.size(epoch) for epoch in sorted(series.steps)}
-    return Findings(series, sizes, _smallest(model, scores, critical, strict))
+        steps = {epoch: size for epoch, (size, _) in scan.sizes.items() if epoch not in faded}
+        scan = Scan(model, replace(series, steps=steps))
+    return scan
 
 
-def _smallest(model: Terms, scores: _Scores, critical: float, strict: bool) -> float:
-    """The size at which a step in the middle of the longest stretch without one is found half of the time."""
-    edges = np.array([0, *sorted(scores.series.steps), len(scores.jumps)])
-    start, stop = edges[np.diff(edges).argmax() :][:2].tolist()
-    middle = scores.information[(3 * start + stop) // 4 : (start + 3 * stop) // 4 + 1]
-    if not (middle > 0).any():
-        return np.inf
-    std = float(np.median(middle[middle > 0]) ** -0.5)
-    if not strict:
-        return critical * std
-    noise = np.inf if _wanders(model) else _lasting(model, scores, start, (start + stop) // 2, stop)[1]
-    return min(BEYOND_ANY_NOISE * std, max(critical * std, _LASTING * noise))
+def _without(series: ChannelSeries, outliers: Integers) -> ChannelSeries:
+    """A step stands at an observation, so one at an outlier goes on to the next."""
+    series, steps = series.without(outliers), dict[int, float]()
+    present = series.present
+    for epoch, size in series.steps.items():
+        if epoch <= present[-1]:
+            later = int(present[np.searchsorted(present, epoch)])
+            steps[later] = steps.get(later, 0.0) + size
+    return replace(series, steps=steps)
 
 
 def find_steps(
@@ -316,8 +235,8 @@ def find_steps(
     found: list[FoundStep] = []
     smallest = np.empty(data.sampling.channels)
     for channel, column in enumerate(data.y[0].T):
-        present: Booleans = ~np.isnan(column)
-        if present.sum() < 4 * _EDGE:
+        present = ~np.isnan(column)
+        if present.sum() < 2 * thresholds.CONFIRMING + 2:
             raise InputError(
                 f"Channel {channel} is too short to show a step: it has {present.sum()} observations."
             )
@@ -328,11 +247,11 @@ def find_steps(
             }
         )
         scale = None if data.sampling.relative_std is None else data.sampling.relative_std[..., channel, None]
-        findings = search(
-            own, ChannelSeries(column, replace(data.sampling, channels=1, relative_std=scale)), 0.0
-        )
-        found += [FoundStep(channel, epoch, times[epoch], *size) for epoch, size in findings.sizes.items()]
-        smallest[channel] = findings.smallest
+        series = ChannelSeries(column, replace(data.sampling, channels=1, relative_std=scale))
+        critical = critical_value(FALSE_ALARMS / len(column))
+        scan = search_steps(own, series, critical)
+        found += [FoundStep(channel, epoch, times[epoch], *size) for epoch, size in scan.sizes.items()]
+        smallest[channel] = critical * scan.usual_std
     return Steps(
         tuple(sorted(found, key=lambda step: step.epoch)),
         smallest.item() if data.dimensions == 1 else smallest,

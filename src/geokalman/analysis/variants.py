@@ -8,9 +8,10 @@ import numpy as np
 
 from geokalman._checks import check_choice
 from geokalman._typing import Floats, Times
-from geokalman.analysis.axis import noise_std, refusal, screened, unusable
+from geokalman.analysis.axis import AxisSettings, noise_std, refusal, unusable
 from geokalman.analysis.crank import crank_experiment
 from geokalman.analysis.motion import MOTION_NAMES, Candidate, best_of, compare_motions, evaluate, noise_terms
+from geokalman.analysis.one_axis import screened
 from geokalman.analysis.point import longest_blunder
 from geokalman.analysis.selection import Selection, select
 from geokalman.analysis.settings import CompareSettings, RunSettings
@@ -122,8 +123,8 @@ class _Fitted:
         self.channel, self.y = series.channels.index(self.axis), np.ascontiguousarray(columns[self.axis])
         if reason := unusable(self.y):
             raise refusal(series.name, "comparison", self.axis, reason)
-        longest = longest_blunder(series, RunSettings())
-        self.screened = replace(screened(self.y, self.selection.sampling(self.channel), longest), steps={})
+        wanted = AxisSettings(longest_blunder=longest_blunder(series, RunSettings()))
+        self.screened = replace(screened(self.y, self.selection.sampling(self.channel), wanted)[0], steps={})
         self.candidates = compare_motions(self.screened, None, {})
 
     def compare(self, observed: Floats, truth: Floats | None) -> ComparedVariants:

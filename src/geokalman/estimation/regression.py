@@ -167,6 +167,14 @@ class Solution:
         """The marginal one. It compares models with equally many regressors."""
         return -0.5 * (self.squares + self.log_determinant + self.count * math.log(2 * math.pi))
 
+    def ratios(self, columns: Floats) -> Floats:
+        """For each further regressor, added alone: its size over its standard deviation."""
+        white, basis = self.job.whiten(columns)[0], np.linalg.qr(self.white[:, :-1])[0]
+        new = white - basis @ (basis.T @ white)
+        lengths = np.linalg.norm(new, axis=0)
+        told = lengths > _DEPENDENT * np.linalg.norm(white, axis=0)
+        return np.asarray(np.abs(self.white[:, -1] @ new) / np.where(told, lengths, np.inf))
+
     def contribution(self, states: Booleans) -> Floats:
         """What these diffuse states add to every epoch from the first observation on."""
         everywhere = replace(self.job, present=np.ones(len(self.job.present), dtype=bool))

@@ -1,4 +1,4 @@
-"""Private terms for the workflows: a listed relaxation, a force with its own epochs, and a share of a sum."""
+"""Private terms for the analysis: a relaxation, a fitted shape, a force with its own epochs, and a share of a sum."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
@@ -38,6 +38,28 @@ class Relaxation(Term):
 
     def _part(self, sampling: Sampling, intervals: Floats) -> TermSystem:
         return regression_part(["size"], [self.shape(sampling.pick(sampling.seconds))[:, None, :]], None)
+
+
+class FittedShape(Term):
+    """A movement that has been fitted at each epoch. Its factor is about 1, and is estimated again."""
+
+    _label = "shape"
+    values: Floats
+
+    def __init__(self, values: Floats) -> None:
+        vars(self)["values"] = values
+
+    def _part(self, sampling: Sampling, intervals: Floats) -> TermSystem:
+        moves = bool(
+            self.values.any()
+        )  # if not, the state stays in the system, so that one kernel serves both
+        return TermSystem(
+            ("factor",),
+            transition={(0, 0): 1.0},
+            design={0: self.values[None, None] if moves else 0.5},
+            initial_state={0: float(moves)},
+            initial_covariance={(0, 0): 100.0 * moves},
+        )
 
 
 class FinelyDynamic(Dynamic):

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geokalman._typing import Booleans, Floats
-from geokalman.analysis.axis import FEWEST_EPOCHS, AxisSettings, analyse_axis, unusable
-from geokalman.analysis.motion import SLOWEST_NOISE
+from geokalman.analysis.axis import AxisSettings, unusable
+from geokalman.analysis.one_axis import analyse_axis, with_fitted_motion
 from geokalman.analysis.selection import ENOUGH_EPOCHS
+from geokalman.analysis.thresholds import FEWEST_EPOCHS, SLOWEST
 from geokalman.estimation.data import sample
 from geokalman.formats.series import Quality
 from geokalman.formats.stored.noise_model import describe_noise
@@ -197,7 +198,7 @@ def _axis(
     scale = _relative(sigma, usual or np.nan)
     sampling = sample(1, len(y), 1, t=seconds)
     sampling = replace(sampling, relative_std=None if (scale == 1).all() else scale[None, :, None])
-    axis = analyse_axis("", y, sampling, settings)
+    axis = with_fitted_motion(analyse_axis("", y, sampling, settings), settings.noise)
     noise, motion = describe_noise(axis.model), axis.model.terms[0]
     if settings.noise is None:  # few epochs may show too little noise by chance, and the gate would bite
         margin = 1 + 1 / math.sqrt(present.sum())
@@ -208,8 +209,8 @@ def _axis(
     slow = max(slow, _HIDDEN / float(present.sum()) * axis.noise_std**2)
     slow += vars(motion)["sigma"] ** 2 * span if isinstance(motion, RandomWalk) else 0.0
     return found | noise | {
-        "zero_m": centre + float(axis.displacement[0]),
-        "zero_std_m": math.sqrt(axis.std[0] ** 2 + slow * (settings.noise is None)),
+        "zero_m": centre + float(axis.path.displacement[0]),
+        "zero_std_m": math.sqrt(axis.path.std[0] ** 2 + slow * (settings.noise is None)),
         "motion": axis.motion,
         "slow_sigma_m": math.sqrt(slow),
         "kinematic_sigma": float(vars(motion)["sigma"]) if isinstance(motion, Kinematic) else 0.0,
@@ -221,7 +222,7 @@ def _unseen_variance(terms: Sequence[dict[str, float]], seconds: Floats, given: 
 
     A correlation time as long as the fit allows has not been seen whole, and counts for most.
     """
-    shortest, longest = 3 * usual_interval(seconds), SLOWEST_NOISE * float(seconds[-1])
+    shortest, longest = 3 * usual_interval(seconds), SLOWEST * float(seconds[-1])
     return sum(
         term["sigma_m"] ** 2 * (1.0 if given else _UNSEEN * min(time / longest, 1.0))
         for term in terms

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from geokalman._typing import Booleans
-from geokalman.analysis.axis import FEWEST_EPOCHS
+from geokalman.analysis.thresholds import FEWEST_EPOCHS
 from geokalman.formats.shots import Shots
 from geokalman.monitor.epochs import joined, packed, stamp, unpacked
 from geokalman.monitor.settings import MonitorSettings

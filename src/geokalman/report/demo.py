@@ -13,8 +13,10 @@ from geokalman.report.units import format_length
 
 def demo_document(report: RunReport, seed: int) -> Document:
     document, up, truth = report.document(), report.points[0].axes[2], report.truth["up"]
-    raw, smoothed = (np.sqrt(np.mean((values - truth) ** 2)) for values in (up.observed, up.displacement))
-    inside = np.mean(np.abs(up.displacement - truth) <= Z95 * up.std)
+    raw, smoothed = (
+        np.sqrt(np.mean((values - truth) ** 2)) for values in (up.observed, up.path.displacement)
+    )
+    inside = np.mean(np.abs(up.path.displacement - truth) <= Z95 * up.path.std)
     notes = (
         f"These data are simulated: an antenna is raised by {format_length(RISE)} every 2 minutes, "
         f"{format_length(truth[-1])} in all, under coloured noise.",

@@ -19,8 +19,18 @@ MOST_NAMED = 12
 WARNINGS = {
     # The solution
     "end_not_covered": "The last {duration_s} have no {qualities} solution, and the verdict does not cover them.",
-    "converging": "The file's sigmas fall steeply at the start: the solution is still converging, which looks "
-    "like movement. Leave that time out with --skip.",
+    "converging": "The file's sigmas show that the solution is converging in {epochs:,} epochs, at the start or "
+    "after an outage. They were left out. --skip leaves out more of the start.",
+    "drift_while_converging": "the position settles by {size_m} at the start, as a converging solution does. That "
+    "cannot be told from a movement. Leave the start out with --skip.",
+    "step_at_new_fix": "a step of {size_m} begins just where the solution was fixed anew, or its base or its "
+    "satellites changed. A wrong fix does that, so it cannot be told from a movement. Process the raw data again.",
+    "base_changed": "The base station changes at {time}. A step there may come from the base.",
+    "frozen": "The output is frozen: {epochs:,} epochs repeat one position, from {time} on. They were left out.",
+    "rounded": "The positions are rounded to {step_m}, and cannot show a movement of less than that. Export more "
+    "decimals.",
+    "rounded_nmea": "The positions are rounded to {step_m}, and cannot show a movement of less than that. Set the "
+    "receiver to high-precision NMEA, with 7 decimals of a minute.",
     "all_missing": "nothing can be said, since the series is all missing.",
     "too_short": "nothing can be said, since the series is too short: it has {epochs} epoch(s), and {needed} are "
     "needed.",
@@ -29,8 +39,8 @@ WARNINGS = {
     "epochs from {time}, up to {offset_m} off. If such excursions can be real, lower --longest-blunder.",
     "last_epoch_rejected": "the last epoch is {offset_m} off and was rejected. It may be the start of a movement.",
     # The model
-    "noise_may_be_movement": "what counts as noise here, {noise_m}, is far above the scatter between neighbouring "
-    "epochs, {scatter_m}. If the point can swing so, it is movement: give --noise.",
+    "noise_may_be_movement": "it wanders by {noise_m} (one standard deviation), which is more than noise should. "
+    "If the point can move so, it is movement: give the noise of a static record with --noise.",
     "diverging": "the filter diverges: for a long stretch the observations lie to one side of it. Do not trust the "
     "band.",
     "band_too_narrow": "the innovations have {ratio:.2g} times the predicted variance: the noise model does not "
@@ -52,7 +62,6 @@ WARNINGS = {
     "sum is well known.",
     "force_like_drift": "the force {force} and a steady drift can hardly be told apart in this record: only their "
     "sum is well known.",
-    "other_responses": "other responses with an unexplained movement of {size_m} fit the record nearly as well.",
     # The noise of a static record
     "not_static": "the series does not look static. Its movement is now part of the noise model, and will hide "
     "others.",
@@ -81,6 +90,7 @@ WARNINGS = {
     "seldom_measured": "Measured too seldom to tell a blunder from a movement: {names}.",
     "last_cycles_rejected": "the last {cycles} cycles were rejected, the last being {offset_m} off. This may be the "
     "start of a movement.",
+    "movement_open": "a movement of {size_m} is not proven, but cannot be ruled out.",
     "target_lost": "it has not been measured since {time}.",
     "often_rejected": "{share:.0%} of its cycles were rejected. Look at its observed values.",
     "undecided": "Undecided: {names} moved beyond the noise, but the influences could explain it.",

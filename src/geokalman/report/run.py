@@ -63,8 +63,8 @@ class RunReport:
         columns: dict[str, Any] = {"time": series.time}
         if self._several:
             columns["target"] = np.full(len(series), point.name)
-        columns |= by_channel("m", {axis.name: axis.displacement for axis in point.axes})
-        columns |= by_channel("std_m", {axis.name: axis.std for axis in point.axes})
+        columns |= by_channel("m", {axis.name: axis.path.displacement for axis in point.axes})
+        columns |= by_channel("std_m", {axis.name: axis.path.std for axis in point.axes})
         if self.settings.budget:
             columns |= by_channel(
                 "radius_m", {a.name: a.bounds.position.radius for a in point.axes if a.bounds}
@@ -77,8 +77,8 @@ class RunReport:
             flags[list(axis.steps)] = "step"
             if axis.responses:
                 columns[f"{axis.name}_response_m"] = axis.responses.total
-                columns[f"{axis.name}_unexplained_m"] = axis.change
-                columns[f"{axis.name}_unexplained_std_m"] = axis.change_std
+                columns[f"{axis.name}_unexplained_m"] = axis.path.change
+                columns[f"{axis.name}_unexplained_std_m"] = axis.path.change_std
         for axis in point.axes:
             flags[axis.rejected] = "rejected"
         return columns | {"flag": flags}
@@ -88,6 +88,7 @@ class RunReport:
         used, read = given["epochs_used"], given["epochs_read"]
         span = format_span(np.array([given["first_epoch"], given["last_epoch"]]))
         notes = list(dict.fromkeys(note for point in self.points for note in point.selection.series.notes))
+        doubts = dict.fromkeys(text for point in self.points for text in point.selection.series.warnings)
         if forces := self.settings.force_table:
             notes += [f"Forces: {note}" for note in forces.notes]
         longest = longest_blunder(self.points[-1].selection.series, self.settings)
@@ -100,8 +101,10 @@ class RunReport:
             statements=self._statements(),
             plot=self._plot(given["name"]),
             overview=[self._overview()],
-            assumption=sentences.assumption(self._axes[0][0], self.settings.noise is not None),
-            warnings=warnings_of(self.verdict),
+            assumption=sentences.assumption(
+                self._axes[0][0], self.settings.noise is not None, self.settings.significance
+            ),
+            warnings=[*doubts, *warnings_of(self.verdict)],
             notes=[*notes, *notes_of(self.verdict)],
             sections=self._sections(),
             input=given,
@@ -164,8 +167,7 @@ class RunReport:
     def _overview(self) -> Table:
         rows = []
         for point, axis in self._axes:
-            changes = axis.motion != "still" or axis.significant
-            change = [with_band(axis.change[-1], axis.change_std[-1]) if changes else "none found"]
+            change = [with_band(axis.path.change[-1], axis.path.change_std[-1])]
             if axis.bounds:
                 change.append(format_length(axis.bounds.change.radius[-1]))
             model = sentences.reason(axis, self.settings.motion == "auto")
@@ -195,14 +197,14 @@ class RunReport:
         return Panel(
             label,
             point.time,
-            axis.displacement,
-            axis.std,
+            axis.path.displacement,
+            axis.path.std,
             radius=axis.bounds.position.radius if axis.bounds else None,
             observed=axis.observed,
             rejected=axis.rejected,
             truth=self.truth.get(name),
             steps=[point.time[epoch] for epoch in axis.steps],
-            others=[("unexplained", axis.change + axis.displacement[0])] if axis.responses else (),
+            others=[("unexplained", axis.path.change + axis.path.displacement[0])] if axis.responses else (),
         )
 
     def _rows(

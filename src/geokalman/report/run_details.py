@@ -20,13 +20,13 @@ def movement(point: Point, axis: Axis) -> dict[str, Any]:
         "state": verdict.state,
         "moved": verdict.moved,
         "p_value": axis.p_value,
-        "change_m": axis.change[-1],
-        "change_std_m": axis.change_std[-1],
-        "largest_change_m": axis.change[axis.peak],
-        "largest_change_std_m": axis.change_std[axis.peak],
-        "largest_change_time": point.time[axis.peak],
-        "velocity_m_per_s": axis.velocity and axis.velocity[0],
-        "velocity_std_m_per_s": axis.velocity and axis.velocity[1],
+        "change_m": axis.path.change[-1],
+        "change_std_m": axis.path.change_std[-1],
+        "largest_change_m": axis.path.change[axis.path.peak],
+        "largest_change_std_m": axis.path.change_std[axis.path.peak],
+        "largest_change_time": point.time[axis.path.peak],
+        "velocity_m_per_s": axis.velocity[0],
+        "velocity_std_m_per_s": axis.velocity[1],
         "smallest_step_m": axis.smallest_step,
         "smallest_drift_m": axis.smallest_drift,
         "spells": [{"first": point.time[first], "last": point.time[last]} for first, last in axis.spells],
@@ -89,8 +89,8 @@ def _daily(point: Point, axis: Axis) -> dict[str, Any]:
 
 
 def tests(point: Point, axis: Axis) -> dict[str, Any]:
-    p_values = axis.tests.epoch_p_value
-    return {name: getattr(axis.tests, name) for name in TESTS} | {
+    p_values = axis.path.tests.epoch_p_value
+    return {name: getattr(axis.path.tests, name) for name in TESTS} | {
         "share_of_epochs_failing": np.mean(p_values[~np.isnan(p_values)] < 0.05),
         "rejected_epochs": axis.rejected.sum(),
     }
@@ -105,7 +105,7 @@ def smallest_rows(point: Point, axis: Axis) -> list[list[str]]:
 
 
 def rejected_rows(point: Point, axis: Axis) -> list[list[str]]:
-    deviations, single = np.abs(axis.observed - axis.displacement), axis.rejected.copy()
+    deviations, single = np.abs(axis.observed - axis.path.displacement), axis.rejected.copy()
 
     def row(text: str, epochs: Any) -> list[str]:
         first, last = point.time[epochs][[0, -1]]

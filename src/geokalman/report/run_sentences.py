@@ -8,9 +8,10 @@ import numpy as np
 from geokalman._checks import listing
 from geokalman._units import YEAR, Z95
 from geokalman.analysis.axis import Axis, DailyTrajectory, Response
-from geokalman.analysis.axis_verdict import CLOSE, may_be_slow_movement
-from geokalman.analysis.motion import MOTION_NAMES, SLOWEST_NOISE
+from geokalman.analysis.axis_verdict import unconfirmed_jump
+from geokalman.analysis.motion import MOTION_NAMES
 from geokalman.analysis.point import Point
+from geokalman.analysis.thresholds import FEWEST_EPOCHS
 from geokalman.analysis.verdict import State, Verdict
 from geokalman.report.findings import MOST_NAMED
 from geokalman.report.units import (
@@ -38,8 +39,8 @@ def _of_several(verdict: Verdict) -> str:
     return {
         State.MOVED: f"{len(verdict.names(State.MOVED))} of {count} points moved: {names}.",
         State.UNDECIDED: f"Undecided: systematic errors can explain the change in {names}.",
-        State.UNRELIABLE: f"No movement detected, but not all could be judged: {names}.",
-        State.INCONCLUSIVE: f"No movement detected at {count} points, but it cannot be ruled out at {names}.",
+        State.UNRELIABLE: f"Unreliable: the data cannot show whether {names} moved. See the warnings.",
+        State.INCONCLUSIVE: f"Inconclusive: no movement is proven, but it cannot be ruled out at {names}.",
         State.STILL: f"No movement detected at {count} points.",
     }[verdict.state]
 
@@ -53,28 +54,35 @@ def _of_one(point: Point) -> str:
     if state is State.UNDECIDED:
         return f"Undecided: systematic errors can explain the change in {listing(names)}."
     if state is State.UNRELIABLE:
-        return "No movement detected on the axes that could be judged."
-    if state is State.INCONCLUSIVE:
-        sizes = [f"{format_length(_open_size(axis))} in {axis.name}" for axis in axes]
-        return f"No movement detected, but a slow one cannot be ruled out: {', '.join(sizes)}."
-    return "No movement detected."
-
-
-def _open_size(axis: Axis) -> float:
-    return (
-        axis.rival_change
-        if may_be_slow_movement(axis)
-        else float(np.ptp(axis.observed[~np.isnan(axis.observed)]))
-    )
+        return (
+            f"Unreliable: the data cannot show whether the point moved in {listing(names)}. See the warnings."
+        )
+    if state is State.STILL:
+        return "No movement detected."
+    if jumps := [f"{format_length(size)} in {a.name}" for a in axes if (size := unconfirmed_jump(a))]:
+        return f"Inconclusive: the record ends with an unconfirmed jump of {', '.join(jumps)}."
+    sizes = ", ".join(f"{format_length(axis.open_size)} in {axis.name}" for axis in axes)
+    return f"Inconclusive: no movement is proven, but one cannot be ruled out: {sizes}."
 
 
 def _change(axis: Axis) -> str:
-    text, largest = f"{axis.name} {with_band(axis.change[-1], axis.change_std[-1])}", axis.change[axis.peak]
-    if axis.bounds:
-        text += f" with a radius of {format_length(axis.bounds.change.radius[-1])}"
-    if abs(axis.change[-1]) < 0.5 * abs(largest):
-        text += f" (up to {format_length(abs(largest))} on the way)"
-    return text
+    """A figure that its own band bears out: the change to the end, or else the largest on the way."""
+    path, peak = axis.path, axis.path.peak
+    last, largest = abs(path.change[-1]), abs(path.change[peak])
+    if last > Z95 * path.change_std[-1]:
+        text = f"{axis.name} {with_band(path.change[-1], path.change_std[-1])}"
+        if last < largest / 2:
+            text += f" (up to {format_length(largest)} on the way)"
+    elif largest > Z95 * path.change_std[peak]:
+        band = with_band(path.change[peak], path.change_std[peak])
+        text = f"{axis.name} {band} on the way (no sure change at the end)"
+    elif axis.steps:
+        text = (
+            f"{axis.name} by a step of {with_band(*max(axis.steps.values(), key=lambda step: abs(step[0])))}"
+        )
+    else:
+        text = f"{axis.name} over a range of {format_length(float(np.ptp(path.displacement)))}"
+    return f"{text} with a radius of {format_length(axis.bounds.change.radius[-1])}" if axis.bounds else text
 
 
 def statement(point: Point, axis: Axis) -> str:
@@ -85,7 +93,7 @@ def statement(point: Point, axis: Axis) -> str:
     elif axis.daily:
         text = _daily(point, axis, axis.daily)
     else:
-        text = _movement(point, axis) if state is State.MOVED else _no_movement(axis)
+        text = _movement(point, axis) if state is State.MOVED else _no_movement(axis, state)
     if axis.responses is None:
         return f"{name}: {text}"
     responses = "; to ".join(_response(*each) for each in axis.responses.by_force.items())
@@ -94,21 +102,19 @@ def statement(point: Point, axis: Axis) -> str:
 
 def _undecided(axis: Axis) -> str:
     assert axis.bounds is not None
-    change = with_band(axis.change[axis.peak], axis.change_std[axis.peak])
+    change = with_band(axis.path.change[axis.path.peak], axis.path.change_std[axis.path.peak])
     return (
         f"undecided. The change of {change} is more than noise, but the influences can add up to "
-        f"{format_length(axis.bounds.change.radius[axis.peak])} to that band."
+        f"{format_length(axis.bounds.change.radius[axis.path.peak])} to that band."
     )
 
 
-def _no_movement(axis: Axis) -> str:
-    text = (
-        f"no significant movement. This record can show a step from about {format_length(axis.smallest_step)}, "
+def _no_movement(axis: Axis, state: State) -> str:
+    opening = "cannot be judged." if state is State.UNRELIABLE else "no significant movement."
+    return (
+        f"{opening} This record can show a step from about {format_length(axis.smallest_step)}, "
         f"and a steady drift from about {format_length(axis.smallest_drift)} in all."
     )
-    if axis.rival_change > 0.1 * axis.noise_std:
-        text += f" It cannot tell its slow noise from a movement of {format_length(axis.rival_change)}."
-    return text
 
 
 def _when(point: Point, epoch: int) -> str:
@@ -126,26 +132,37 @@ def _steps(point: Point, axis: Axis, epochs: Sequence[int]) -> list[str]:
     return parts
 
 
+def _spells(point: Point, axis: Axis) -> list[str]:
+    change, time, parts = axis.path.change, point.time, []
+
+    def extent(spell: tuple[int, int]) -> float:
+        return float(np.ptp(change[spell[0] : spell[1] + 1]))
+
+    for first, last in sorted(sorted(axis.spells, key=extent)[-_EVENTS_NAMED:]):
+        net, duration = (
+            change[last] - change[first],
+            format_duration(seconds_between(time[first], time[last])),
+        )
+        if abs(net) > 0.7 * extent((first, last)):
+            what = f"a slip of {'+' if net > 0 else '-'}{format_length(abs(net))}"
+        else:
+            what = f"shaking or fast movement over {format_length(extent((first, last)))}"
+        parts.append(f"{what} from {iso_time(time[first])}, in {duration}")
+    if len(axis.spells) > _EVENTS_NAMED:
+        parts.append(f"{len(axis.spells) - _EVENTS_NAMED} smaller fast movement(s)")
+    return parts
+
+
 def _movement(point: Point, axis: Axis) -> str:
-    parts, time = [], point.time
-    if axis.motion == "velocity" and axis.velocity is not None:
-        parts.append(f"a steady {speed_with_band(*axis.velocity, seconds_between(time[0], time[-1]))}")
-    elif axis.motion != "still":
+    parts = [*_steps(point, axis, list(axis.steps)), *_spells(point, axis)]
+    if axis.motion == "velocity":
+        duration = seconds_between(point.time[0], point.time[-1])
+        parts.insert(0, f"a steady {speed_with_band(*axis.velocity, duration)}")
+    elif not parts or axis.motion == "kinematic":
         parts.append(
             "movement at a changing velocity" if axis.motion == "kinematic" else "irregular movement"
         )
-    parts += _steps(point, axis, list(axis.steps))
-    for first, last in axis.spells[:_EVENTS_NAMED]:
-        duration = format_duration(seconds_between(time[first], time[last]))
-        parts.append(f"shaking or fast movement from {iso_time(time[first])} for {duration}")
-    if axis.spells and axis.p_value > 0.01:
-        return f"{'; '.join(parts)}."
-    odds = (
-        f"about 1 in {float(f'{1 / axis.p_value:.1g}'):,.0f}"
-        if axis.p_value >= 1e-6
-        else "less than 1 in a million"
-    )
-    return f"{'; '.join(parts)}. The chance of this from the modelled noise alone is {odds}."
+    return f"{'; '.join(parts)}."
 
 
 def _daily(point: Point, axis: Axis, daily: DailyTrajectory) -> str:
@@ -206,22 +223,13 @@ def estimates(axis: Axis) -> list[tuple[str, str]]:
 
 
 def reason(axis: Axis, automatic: bool) -> str:
-    """Why this motion model, and which others the record cannot tell from it."""
-    own, chosen = axis.evidence[axis.motion], MOTION_NAMES[axis.motion]
-    if axis.steps or axis.spells:
-        chosen += " between its jumps"
-    others = sorted((value - own, MOTION_NAMES[m]) for m, value in axis.evidence.items() if m != axis.motion)
-    if not others:
-        return chosen
-    margin, rival = others[0]
-    if not automatic:
-        return f"{chosen}, as asked" + (f"; {rival} fits better" if margin < 0 else "")
-    if close := [name for margin, name in others if margin < CLOSE]:
-        return f"{chosen}, but the record cannot tell it from {' or '.join(close)}"
-    return f"{chosen}, which fits better than {rival}"
+    text = MOTION_NAMES[axis.motion]
+    if axis.steps:
+        text += " between its steps"
+    return text if automatic else f"{text}, as asked"
 
 
-def assumption(point: Point, noise_given: bool) -> str:
+def assumption(point: Point, noise_given: bool, significance: float) -> str:
     if point.axes[0].daily:
         return (
             f"This is a daily series: the bands (95 %) allow for {'the given' if noise_given else 'flicker and white'} "
@@ -230,11 +238,14 @@ def assumption(point: Point, noise_given: bool) -> str:
         ) + (
             " The figures of the daily model take the responses as known." if point.axes[0].responses else ""
         )
+    level = f"The test is made at a significance of {100 * significance:g} %."
     if noise_given:
-        return "The verdict rests on the given noise model: whatever that cannot explain counts as movement."
-    slowest = format_duration(SLOWEST_NOISE * seconds_between(point.time[0], point.time[-1]))
+        return f"{level} It rests on the given noise model: whatever that cannot explain counts as movement."
+    if len(point.time) < FEWEST_EPOCHS:
+        return (
+            f"{level} The record is too short to show its noise, so the test rests on the sigmas in the file."
+        )
     return (
-        f"The noise was fitted on this record. What swings back within about {slowest}, such as swaying, counts as "
-        "noise, and what is slower counts as movement, even if it is multipath. Only a static record can settle "
-        "that: see `geokalman noise`."
+        f"{level} The noise was fitted on this record, and slow noise that one record cannot show is allowed for. "
+        "The noise of a static record makes the test sharper: see `geokalman noise`."
     )

@@ -263,7 +263,7 @@ class SurveyReport:
             plot=self._plot(title),
             overview=[self._overview(), frame],
             assumption=sentences.assumption(found),
-            warnings=warnings_of(self.verdict, name_points=True),
+            warnings=[*shots.warnings, *warnings_of(self.verdict, name_points=True)],
             notes=[*shots.notes, *notes_of(self.verdict)],
             sections=[
                 Section("Steps", [self._steps()]),

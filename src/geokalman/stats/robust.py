@@ -25,9 +25,13 @@ def _smallest(sizes: Floats) -> float:
     return float(real.min()) if len(real) else 0.0
 
 
-def resolution(values: Floats) -> float:
-    """The smallest change between neighbouring readings. Where they are rounded, it is one digit."""
-    return _smallest(np.abs(np.diff(values[~np.isnan(values)])))
+def resolution(values: Floats, finest: float = 0.0) -> float:
+    """The smallest change between neighbouring readings. Where they are rounded, it is one digit.
+
+    Changes up to `finest` count as none.
+    """
+    changes = np.abs(np.diff(values[~np.isnan(values)]))
+    return _smallest(changes[changes > finest])
 
 
 def robust_std(values: Floats, *, efficient: bool = False) -> float:
@@ -46,3 +50,15 @@ def robust_std(values: Floats, *, efficient: bool = False) -> float:
     for _ in range(3):
         std = float(np.sqrt(np.mean(sizes[sizes <= 3.3 * std] ** 2))) / 0.994
     return std or 0.5 * _smallest(sizes)
+
+
+def scatter(values: Floats) -> float:
+    """The noise from epoch to epoch. It is taken from second differences, so that steady movement adds nothing."""
+    return robust_std(np.diff(values[~np.isnan(values)], 2)) / 6**0.5
+
+
+def trimmed_mean_square(values: Floats) -> float:
+    """About zero, with each value held to four robust standard deviations. Gaussian values lose next to nothing."""
+    squares = values**2
+    most = (4 * MAD_TO_STD) ** 2 * float(np.median(squares))
+    return float(np.mean(np.minimum(squares, most) if most > 0 else squares))

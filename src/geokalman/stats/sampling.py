@@ -28,3 +28,10 @@ def runs(mask: Booleans) -> list[tuple[int, int]]:
     """The start and the stop of each stretch in which the mask is true."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def outages(seconds: Floats, intervals: float) -> list[int]:
+    """The first epoch after each gap of more than so many usual intervals."""
+    if len(seconds) < 3:
+        return []
+    return [int(k) + 1 for k in np.flatnonzero(np.diff(seconds) > intervals * usual_interval(seconds))]

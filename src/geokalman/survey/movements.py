@@ -18,6 +18,7 @@ from geokalman.survey.record import make_record
 from geokalman.survey.scatter import FEWEST_TO_FIT
 from geokalman.survey.settings import SurveySettings
 from geokalman.survey.site import Site, SiteSolution, per_cycle, solve_site
+from geokalman.survey.target_tests import TargetTest, examine_targets
 
 _COMPARED = ("kalman", "l1", "l2", "danish")
 
@@ -28,6 +29,7 @@ class Movements:
 
     site: Site
     shots: Shots
+    tests: Sequence[TargetTest]
     bounds: Sequence[TargetBounds] = ()  # per target, if there are influences
 
     @cached_property
@@ -90,11 +92,17 @@ class Movements:
             return "reference" if given else "datum"
         return "moved reference" if given else "target"
 
+    @property
+    def _changed(self) -> list[int]:
+        return [target for target, test in enumerate(self.tests) if test.significant]
+
     @cached_property
     def moved_references(self) -> list[str]:
         record, datum = self.site.record, self.site.datum
         moved = [
-            i for i in record.references if i in datum.moved or (self.site.moved[i] and not datum.disputed)
+            i
+            for i in record.references
+            if i in datum.moved or (self.tests[i].significant and not datum.disputed)
         ]
         return self.names(moved)
 
@@ -102,7 +110,7 @@ class Movements:
     def undecided(self) -> list[int]:
         """The targets that noise cannot explain, but noise and the influences together can."""
         found = []
-        for target in np.flatnonzero(self.site.moved).tolist() if self.bounds else ():
+        for target in self._changed if self.bounds else ():
             values, std, bounds = self.displacement[:, target], self.std[:, target], self.bounds[target]
             beyond = beyond_both_bands(values, std, bounds.displacement.radius)
             at = np.flatnonzero(self.site.steps[:, target].any(axis=1))
@@ -117,7 +125,7 @@ class Movements:
     @cached_property
     def moved(self) -> list[int]:
         """The targets that moved, the farthest first."""
-        found = {*np.flatnonzero(self.site.moved).tolist(), *self.site.datum.moved} - {*self.undecided}
+        found = {*self._changed, *self.site.datum.moved} - {*self.undecided}
         return sorted(found, key=lambda target: -self.size(self.peak(target), target))
 
     @cached_property
@@ -165,4 +173,4 @@ def analyse_site(shots: Shots, settings: SurveySettings) -> tuple[Movements, dic
     methods = dict.fromkeys([settings.method, *(_COMPARED if settings.compare else ())])
     solutions = {name: site.kalman if name == "kalman" else per_cycle(site, name) for name in methods}
     bounds = [] if budget is None else site_bounds(budget, site, settings.lag, settings.method == "kalman")
-    return Movements(site, shots, bounds), solutions
+    return Movements(site, shots, examine_targets(site, settings.significance), bounds), solutions

@@ -10,17 +10,13 @@ from itertools import product
 import numpy as np
 
 from geokalman._typing import Booleans, Floats
+from geokalman.analysis.thresholds import CONFIRMING
 from geokalman.kernels.trend import TAPE_COLUMNS, trend_backward, trend_forward
 from geokalman.stats.robust import robust_std
 from geokalman.survey.datum import GATE
 from geokalman.survey.scatter import FEWEST_TO_FIT
 
-LONGEST_DISTURBANCE = 5
-"""An excursion of more cycles than this is a movement, even if it returns."""
-
-CONFIRMING = 3
-"""So many cycles at either end of a record show a new level."""
-
+_MEDIAN_SIDE = 5  # cycles
 _MOST_ROUNDS = 60
 _WORTH_A_TERM = 2.5  # of log-likelihood
 _WORTH_A_CHANGE = 4.0
@@ -69,7 +65,7 @@ class _Search:
 
     def _spikes(self) -> Booleans:
         """A first guess at the outliers. A running median follows steps and ramps."""
-        half, y = LONGEST_DISTURBANCE, self.y
+        half, y = _MEDIAN_SIDE, self.y
         windows = np.lib.stride_tricks.sliding_window_view(np.pad(y, half, mode="reflect"), 2 * half + 1)
         level = np.partition(windows, half, axis=1)[:, half]
         usual = 3 * (robust_std(np.diff(y), efficient=True) + np.abs(np.median(np.diff(y))))
@@ -120,12 +116,11 @@ class _Search:
         return residual, residual / np.sqrt(variance * self.scale), r / N, np.abs(r) / np.sqrt(N * self.scale)
 
     def _follow_runs(self, z: Floats) -> bool:
-        """Outliers on one side that last, or that reach an end of the record, are a movement."""
+        """Outliers on one side that last are a movement."""
         side = np.where(self.rejected, np.sign(z), 0)
         edges = np.flatnonzero(np.diff(side, prepend=0, append=0))
         starts, ends = edges[:-1], edges[1:]
-        needed = np.where((starts == 0) | (ends == len(z)), CONFIRMING, LONGEST_DISTURBANCE + 1)
-        runs = (side[starts] != 0) & (ends - starts >= needed)
+        runs = (side[starts] != 0) & (ends - starts >= CONFIRMING)
         if len(starts) and side[-1] and starts[-1] > FEWEST_TO_FIT:
             # Fewer will do at the end, if they carry on a movement that is already under way.
             y, first = side[-1] * self.y, starts[-1]

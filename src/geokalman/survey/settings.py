@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from geokalman._options import Kind, Settings, option
-from geokalman.analysis.settings import InfluenceSettings
+from geokalman.analysis.settings import InfluenceSettings, VerdictSettings
 from geokalman.errors import InputError
 
 
@@ -37,7 +37,7 @@ class ShotSettings(InfluenceSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SurveySettings(ShotSettings, ReferenceSettings):
+class SurveySettings(VerdictSettings, ShotSettings, ReferenceSettings):
     method: str = option(
         "kalman",
         Kind.TEXT,

@@ -9,6 +9,7 @@ import numpy as np
 
 from geokalman._typing import Booleans, Floats
 from geokalman.adjustment.adjusting import adjust
+from geokalman.analysis.thresholds import CONFIRMING
 from geokalman.estimation.execution.engine import usable_cores
 from geokalman.stats.robust import median
 from geokalman.stats.sampling import usual_interval
@@ -23,7 +24,7 @@ from geokalman.survey.datum import (
 from geokalman.survey.geometry import DISTANCE
 from geokalman.survey.record import Record
 from geokalman.survey.scatter import wander, white_noise
-from geokalman.survey.screening import CONFIRMING, FittedMotion, screen
+from geokalman.survey.screening import FittedMotion, screen
 from geokalman.survey.site_model import CORRECTION, MOVEMENT, RATE, ZERO, Channel, Sight, SiteModel
 
 MOVED = 4.5
@@ -62,8 +63,8 @@ class Site:
     steps: Floats  # (cycles, targets, 3): the size of a jump that leads to the cycle, or zero
     correction_steps: Floats  # (cycles, 3)
     lone_blunders: Booleans  # (cycles, 3): a correction that no second reference confirms was rejected
-    moved: Booleans  # per target
-    wanders: Booleans  # per target: beyond its noise, but no more than the air can cause
+    floor: Floats  # (targets, 3): the slow noise that a stable target may show
+    wanders: Booleans  # per target: beyond its noise
     mean_square: Floats  # (targets, 3): of the standardised innovations
 
 
@@ -242,8 +243,6 @@ def solve_site(record: Record, lag: int | None = None) -> Site:
             record.changes[:, datum_points[0]] - gain[datum_points[0]] * smoothed[:, 0].T
         )
     spread = np.hypot(std, _FLOOR * noise)
-    limit = MOVED * np.hypot(spread, _weather_floor(record, observed, datum_points))
-    moved = ((np.abs(movement) > limit) | (steps != 0)).any(axis=(0, 2))
     wanders = (
         np.nanmax(movement - MOVED / 2 * spread, axis=0) > np.nanmin(movement + MOVED / 2 * spread, axis=0)
     ).any(axis=1)
@@ -268,8 +267,8 @@ def solve_site(record: Record, lag: int | None = None) -> Site:
         lone_blunders=np.stack(
             [each.motion.rejected for each in corrections or [_still(cycles)] * 3], axis=1
         ),
-        moved=np.asarray(moved),
-        wanders=np.asarray(wanders & ~moved),
+        floor=np.hypot(_FLOOR * noise, _weather_floor(record, observed, datum_points)),
+        wanders=np.asarray(wanders),
         mean_square=(np.nansum(squares, axis=1) / np.maximum(np.isfinite(squares).sum(axis=1), 1)).reshape(
             -1, 3
         ),

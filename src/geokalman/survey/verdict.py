@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from geokalman._typing import Floats
+from geokalman.analysis.thresholds import CONFIRMING
 from geokalman.analysis.verdict import Finding, Verdict, decide
 from geokalman.survey.atmosphere import weather_factor
 from geokalman.survey.datum import LARGEST_SCALE, is_linked
 from geokalman.survey.geometry import DISTANCE, READINGS
 from geokalman.survey.movements import Movements
 from geokalman.survey.scatter import FEWEST_TO_FIT
-from geokalman.survey.screening import CONFIRMING
 from geokalman.survey.site import skipped_corrections
 
 CORRECTIONS = ("orientation", "refraction", "scale")
@@ -59,6 +59,10 @@ def _site_doubts(found: Movements) -> Iterator[Finding]:
 
 
 def _target_doubts(found: Movements, target: int) -> Iterator[Finding]:
+    test = found.tests[target]
+    steps = [step["size_m"] for step in found.steps if step["target"] == found.site.record.targets[target]]
+    if (size := max([test.open_size, *steps])) and not test.significant and target not in found.moved:
+        yield Finding("movement_open", size_m=size)
     last, rejected = found.last(target), found.trailing_outliers(target)
     if rejected >= CONFIRMING - 1:
         offset = np.linalg.norm(found.observed[last, target] - found.displacement[last, target])

@@ -21,6 +21,7 @@ def run(
     skip: float = 0.0,
     longest_blunder: float | None = None,
     influences: str | PathLike[str] | None = None,
+    significance: float = 0.01,
     threads: int | None = None,
     **reading: Any,
 ) -> Result:
@@ -39,6 +40,7 @@ def run(
         longest_blunder: an abrupt excursion that is over within so many seconds is a blunder. By default
             60 s or 2 epochs, whichever is longer, but no more than a tenth of the record; 10 days if daily.
         influences: a TOML file of bounds on systematic errors. A movement must then exceed their radius too.
+        significance: the chance of calling a still file moved, over all its axes and points.
         threads: at most so many; all cores by default.
         **reading: the options of `read`.
 

@@ -28,6 +28,7 @@ def run_survey(
     angle_std: float | None = None,
     distance_std: float | None = None,
     influences: str | PathLike[str] | None = None,
+    significance: float = 0.01,
     **reading: Any,
 ) -> Result:
     """Do what `geokalman survey` does: form cycles, hold the datum, and estimate each target's movement.
@@ -43,6 +44,7 @@ def run_survey(
             is done if it makes them steadier.
         angle_std, distance_std: of one cycle's reading, in radians and metres. By default they are fitted.
         influences: a TOML file of bounds on systematic errors. A movement must then exceed their radius too.
+        significance: the chance of calling a still file moved, over all its axes and points.
         **reading: the options of `read_shots`. A `target` is read together with the references.
 
     Returns:

@@ -42,6 +42,7 @@ def run_batch(
     skip: float = 0.0,
     longest_blunder: float | None = None,
     influences: str | PathLike[str] | None = None,
+    significance: float = 0.01,
     reference: str | Sequence[str] = (),
     report: bool = True,
     parquet: bool = False,
@@ -62,7 +63,7 @@ def run_batch(
         parquet: write tables as Parquet.
         workers: the local cores to use; all by default.
         scheduler: a Dask `Client`, or the address of its scheduler, to run there instead.
-        motion, noise, forces, quality, weights, skip, longest_blunder, influences: as in `run`.
+        motion, noise, forces, quality, weights, skip, longest_blunder, influences, significance: as in `run`.
         **reading: the options of `read` and `read_shots`.
 
     Returns:

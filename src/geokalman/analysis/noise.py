@@ -1,0 +1,220 @@
+"""The one selection of noise: what the record shows of it, and what it may hide.
+
+The fit is to the differences of neighbouring means over 1, 2, 4, ... epochs, as Kuhlmann's is. Each time scale then
+has its say. A likelihood listens to the change from epoch to epoch, which is tiny in smooth noise, and is far from
+Gaussian where a satellite sets.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.special import chdtrc, ndtr
+
+from geokalman._typing import Floats
+from geokalman.analysis import thresholds
+from geokalman.analysis.blocks import Blocks
+from geokalman.analysis.solution import Limits
+from geokalman.models.sums import Sum, Terms
+from geokalman.models.terms import GaussMarkov, WhiteNoise
+from geokalman.stats.robust import scatter, trimmed_mean_square
+
+_FITTED_TERMS = 2
+_SPACING = 2.5  # between the correlation times that are tried
+_MOST_FREEDOM = 60.0  # of one time scale: no real noise follows a model more closely than that
+_LEAST_WHITE = 0.1  # of the coloured noise: the filter must not take smooth noise as exact
+_NEGLIGIBLE = 1e-4
+
+
+class Coloured(NamedTuple):
+    std: float
+    time: float  # of correlation, in seconds
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Standard deviations, in metres."""
+
+    white: float
+    coloured: tuple[Coloured, ...]
+    unseen: float = (
+        0.0  # slower than the record, with the floor in it: every lasting movement must stand out of it
+    )
+    floor: float = 0.0
+    slow: float = 0.0  # of the block means, beyond the white noise
+    freedom: float = math.inf  # of Student's t, for a size over its standard deviation
+    gaussian: bool = True  # it is white or was given, so that exact tests hold
+    excessive: bool = False  # there is more slow noise than data of this kind should have
+    parameter_std: Mapping[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def given(cls, model: Terms, floor: float = 0.0) -> "Noise":
+        values: list[dict[str, Any]] = [vars(term) for term in model.terms]
+        white = math.hypot(*(float(each["sigma"]) for each in values if "alpha" not in each))
+        coloured = [Coloured(float(v["sigma"]), 1 / float(v["alpha"])) for v in values if "alpha" in v]
+        return cls(white, tuple(coloured), floor, floor)
+
+    @property
+    def std(self) -> float:
+        """Of what the record shows."""
+        return math.hypot(self.white, *(term.std for term in self.coloured))
+
+    @property
+    def terms(self) -> Terms:
+        return Sum(
+            [*(GaussMarkov(term.std, 1 / term.time) for term in self.coloured), WhiteNoise(self.white)]
+        )
+
+    def for_filter(self, duration: float) -> Terms:
+        """With the unseen noise. Missing terms are padded, so that one compiled kernel serves every record."""
+        least = _NEGLIGIBLE * self.std
+        padding = [Coloured(least, duration / 10)] * (_FITTED_TERMS - len(self.coloured))
+        coloured = (*self.coloured, *padding, Coloured(max(0.7 * self.unseen, least), duration / 3))
+        shown = math.hypot(*(term.std for term in self.coloured))
+        white = self.white if self.gaussian else max(self.white, _LEAST_WHITE * shown)
+        return Noise(max(white, least), coloured).terms
+
+    def variance_of_mean(self, epochs: float, interval: float) -> float:
+        parts = (term.std**2 * _of_mean(epochs, term.time / interval) for term in self.coloured)
+        return float(self.white**2 / epochs + sum(parts))
+
+    def variance_of_change(self, epochs: int, interval: float) -> float:
+        """Of the difference between neighbouring means."""
+        return 4 * (self.variance_of_mean(epochs, interval) - self.variance_of_mean(2 * epochs, interval))
+
+    def covariance(self, blocks: Blocks) -> Floats:
+        """Of the block means, without the unseen noise."""
+        covariance, size = np.diag(self.white**2 * blocks.white_variance), blocks.size
+        beyond = np.maximum(blocks.lags / blocks.interval - size + 1, 0)  # epochs between their nearest ends
+        for term in self.coloured:
+            time = term.time / blocks.interval
+            part = np.exp(-beyond / time) * (math.expm1(-size / time) / (size * math.expm1(-1 / time))) ** 2
+            np.fill_diagonal(part, _of_mean(size, time))
+            covariance += term.std**2 * np.minimum(part, part[0, 0])
+        return covariance
+
+
+def _of_mean(epochs: Any, time: float) -> Any:
+    """The variance of a mean of unit Gauss-Markov noise. `time` is in epochs."""
+    loss = -math.expm1(-1 / time)
+    return (epochs * loss * (2 - loss) + 2 * (1 - loss) * np.expm1(-epochs / time)) / (epochs * loss) ** 2
+
+
+def changes_of_means(y: Floats, weights: Floats, epochs: int, stride: int = 1) -> tuple[Floats, Floats]:
+    """The mean of so many epochs less that of as many before, and its variance in white noise over the usual one."""
+    total, moment = (np.concatenate([[0.0], np.cumsum(each)]) for each in (weights, weights * y))
+    weight = total[epochs:] - total[:-epochs]
+    means = (moment[epochs:] - moment[:-epochs]) / weight
+    early, late = slice(0, len(means) - epochs, stride), slice(epochs, None, stride)
+    return means[late] - means[early], epochs * (1 / weight[early] + 1 / weight[late]) / 2
+
+
+def _fit_terms(residuals: Floats, blocks: Blocks) -> tuple[float, list[Coloured], dict[str, float]]:
+    """White noise and the best pair of Gauss-Markov terms, with rough standard errors of their sigmas."""
+    count, weights = len(residuals), blocks.relative_std**-2
+    lengths = 2 ** np.arange(int(math.log2(max(count / 6, 2))) + 1)
+    changes = [changes_of_means(residuals, weights, m, max(1, m // 4)) for m in lengths.tolist()]
+    observed = np.array([trimmed_mean_square(change / np.sqrt(relative)) for change, relative in changes]) / 2
+    observed = np.maximum(observed, _NEGLIGIBLE**2 * observed.max())
+    times = _SPACING ** np.arange(math.log(max(thresholds.SLOWEST * count, 2), _SPACING))
+    design = np.column_stack(
+        [1 / lengths, *(2 * (_of_mean(lengths, t) - _of_mean(2 * lengths, t)) for t in times)]
+    )
+    root = np.sqrt(np.minimum(count / lengths, _MOST_FREEDOM) / 2)
+    # A low variance would weigh too much by itself, so the weights come from a first fit of all terms.
+    smoothed = design @ nnls(design * (root / observed)[:, None], root)[0]
+    design, observed = design * (root / smoothed)[:, None], observed * root / smoothed
+    choices = [[0, *pair] for pair in combinations(range(1, len(times) + 1), min(_FITTED_TERMS, len(times)))]
+    chosen = min(choices, key=lambda columns: nnls(design[:, columns], observed)[1])
+    variances = nnls(design[:, chosen], observed)[0]
+    std = np.sqrt(variances)
+    errors = np.sqrt(np.abs(np.diagonal(np.linalg.pinv(design[:, chosen].T @ design[:, chosen]))))
+    errors = np.sqrt(variances + errors) - std
+    kept = [i for i in range(1, len(chosen)) if variances[i] > 0]
+    coloured = [Coloured(float(std[i]), float(times[chosen[i] - 1]) * blocks.interval) for i in kept]
+    parameter_std = {"white_noise.sigma": float(errors[0])}
+    for label, i in zip(("gauss_markov", "gauss_markov_2"), kept, strict=False):
+        half_step = (_SPACING**0.5 - 1) / (times[chosen[i] - 1] * blocks.interval)
+        parameter_std |= {f"{label}.sigma": float(errors[i]), f"{label}.alpha": float(half_step)}
+    return float(std[0]), coloured, parameter_std
+
+
+def _is_white(standardised: Floats, of_blocks: Floats) -> bool:
+    """No correlation between neighbouring epochs or neighbouring blocks, and means as steady as they should be."""
+    chances = [chdtrc(len(of_blocks) - 2, len(of_blocks) * trimmed_mean_square(of_blocks))]
+    for values in (standardised, of_blocks):
+        values = np.where(np.abs(values) < 4 * trimmed_mean_square(values) ** 0.5, values, 0.0)
+        chances.append(ndtr(-(values[1:] @ values[:-1] / (values @ values or 1.0) * len(values) ** 0.5)))
+    return bool(min(chances) > thresholds.WHITE_TEST)
+
+
+def fit_noise(residuals: Floats, blocks: Blocks, limits: Limits, parameters: int) -> Noise:
+    """From what is left when a candidate movement of so many parameters has been taken out."""
+    count, residuals = len(residuals), residuals - np.median(residuals)
+    freedom, means = float(max(count - parameters, 1)), blocks.means(residuals)
+    least = max(limits.rounding / 12**0.5, thresholds.FINEST / 100)
+    white = max(math.sqrt(trimmed_mean_square(residuals / blocks.relative_std) * count / freedom), least)
+    hidden = thresholds.HIDDEN / count * white
+    centred = means - np.median(means)
+    if white == least or _is_white(
+        residuals / blocks.relative_std, centred / np.sqrt(blocks.white_variance) / white
+    ):
+        floor = _floor(limits, white, count < thresholds.SURELY_WHITE)
+        errors = {"white_noise.sigma": white / (2 * freedom) ** 0.5}
+        freedom = min(thresholds.TAILS, freedom) if limits.rounding else freedom
+        return Noise(
+            white,
+            (),
+            math.hypot(hidden, floor),
+            floor,
+            0.0,
+            freedom,
+            not limits.rounding,
+            parameter_std=errors,
+        )
+
+    white, coloured, errors = _fit_terms(residuals, blocks)
+    slow = math.sqrt(max(trimmed_mean_square(centred) - white**2 * np.median(blocks.white_variance), 0))
+    usual, most = _slow_limits(limits, scatter(residuals) or least, means)
+    excessive = slow > usual
+    if slow > most:  # the rest is movement, which the candidate has not taken out
+        coloured, slow = [term._replace(std=term.std * most / slow) for term in coloured], most
+    white = max(white, least)
+    floor = _floor(limits, math.hypot(white, *(term.std for term in coloured)), True)
+    unseen = math.sqrt(
+        thresholds.UNSEEN * max(slow, limits.of_others) ** 2 + hidden**2 * (slow < most) + floor**2
+    )
+    return Noise(
+        white, tuple(coloured), unseen, floor, slow, min(thresholds.TAILS, freedom), False, excessive, errors
+    )
+
+
+def _floor(limits: Limits, seen: float, ordinary: bool) -> float:
+    """The slow noise that the rounding, the kind of solution and the file's own sigmas stand for."""
+    if limits.slow_noise is None or not ordinary:
+        return math.hypot(limits.rounding / 2, limits.weather)
+    stated = thresholds.STATED_SHARE * min(limits.stated_std or 0.0, 2 * seen)
+    return math.hypot(limits.least, stated)
+
+
+def _slow_limits(limits: Limits, epoch_scatter: float, means: Floats) -> tuple[float, float]:
+    """The slow noise beyond which a record is in doubt, and that beyond which it has moved."""
+    kind = limits.slow_noise
+    if kind is None:
+        usual = min(thresholds.WANDER * epoch_scatter, thresholds.FIXED.usual)
+        most = thresholds.FIXED.most if limits.high_rate else 0.0  # a receiver may have smoothed it
+    else:
+        stated = thresholds.GROSS * (limits.stated_std or math.inf)
+        usual, most = kind.usual, min(kind.most, max(kind.usual, stated))
+    most = max(most, thresholds.MOST_WANDER * epoch_scatter)
+    changes = np.diff(means)
+    between_blocks = (
+        float(np.quantile(np.abs(changes - np.median(changes)), 0.25)) / 0.45
+    )  # that quartile for unit noise
+    if not limits.rounding:
+        most = min(most, thresholds.GROWTH * max(between_blocks, epoch_scatter / 10))
+    return max(usual, 3 * epoch_scatter), most

@@ -1,0 +1,225 @@
+"""The third question: how did it move, and how surely?
+
+The smoother gets the shapes that the test found, and process noise wherever they leave the data. So the band is
+narrow while the point rests, and widens only while it moves.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+from geokalman._typing import Booleans, Floats, Integers
+from geokalman.analysis import thresholds
+from geokalman.analysis.movement import Movement
+from geokalman.analysis.noise import Noise, changes_of_means, fit_noise
+from geokalman.analysis.solution import Limits
+from geokalman.analysis.steps import SMOOTH, ChannelSeries
+from geokalman.estimation.data import Data
+from geokalman.estimation.diagnostics import InnovationTests, check_innovations
+from geokalman.estimation.estimate import Estimate
+from geokalman.estimation.passes import Wanted, as_estimate, run_pass
+from geokalman.models.sampled import FittedShape, Share
+from geokalman.models.sums import Terms
+from geokalman.models.system import Model
+from geokalman.models.terms import Constant
+from geokalman.stats.robust import scatter
+from geokalman.stats.sampling import runs
+
+_LASTING = ("constant_2", "kinematic", "random_walk", "shape", "step", "relaxation")
+_MISFIT = 0.15  # of a sudden shape's size: how far the real movement may be from it on the way
+_MOST_REFITS = 4
+_TAIL = 1.3  # times the unseen noise: with it, 95 % bands hold the changes that were added in the trials
+_EDGE = 0.12  # of its highest speed: where a slip begins and ends
+_FAST = 4.0  # times the mean speed
+
+
+@dataclass(frozen=True)
+class Path:
+    displacement: Floats
+    std: Floats
+    change: Floats  # since the first epoch, with its own standard deviation
+    change_std: Floats
+    tests: InnovationTests
+
+    @property
+    def peak(self) -> int:
+        """The epoch that is most surely away from the start."""
+        return int(np.argmax(np.abs(self.change) - self.change_std))
+
+
+def smoothed(model: Model, data: Data) -> Estimate:
+    return as_estimate(run_pass(model, data, SMOOTH, Wanted()), data)
+
+
+def position_of(model: Terms) -> Terms:
+    """Behind a constant, a model's own level starts at zero."""
+    return Constant() + model
+
+
+def change_of(model: Terms) -> Model:
+    """The terms whose sum is the change since the first epoch. Cycles and responses to forces come back."""
+    return Share(position_of(model), _LASTING)
+
+
+def smooth_path(model: Terms, series: ChannelSeries, data: Data | None = None) -> Path:
+    """`data` stands for the series' own, where the model needs forces too."""
+    data, offsets = data or series.data, series.offsets
+    position, change = smoothed(position_of(model), data), smoothed(change_of(model), data)
+    return Path(
+        position.displacement + offsets,
+        position.displacement_std,
+        change.displacement + offsets,
+        change.displacement_std,
+        check_innovations(position),
+    )
+
+
+def _at_all_epochs(values: Floats, series: ChannelSeries, used: Integers) -> Floats:
+    return np.asarray(np.interp(series.seconds, series.seconds[used], values))
+
+
+def abrupt_steps(movement: Movement, used: Integers) -> dict[int, float]:
+    steps: dict[int, float] = {}
+    for tested in movement.found:
+        for sign, edge in zip((1, -1), tested.shape.edges if tested.abrupt else (), strict=False):
+            steps[int(used[edge])] = steps.get(int(used[edge]), 0.0) + sign * tested.size
+    return steps
+
+
+def follow_shapes(series: ChannelSeries, movement: Movement) -> tuple[Terms, ChannelSeries]:
+    """The model of the path, and the series with the process noise that the shapes bring."""
+    blocks, noise, used = movement.blocks, movement.noise, series.present
+    fitted = np.zeros(len(series.y))
+    if movement.cycle is not None:
+        fitted += _at_all_epochs(movement.cycle - movement.cycle[0], series, used)
+    variances = np.zeros(len(series.y)) if series.process_noise is None else series.process_noise.copy()
+    for tested in movement.found:
+        if tested.abrupt:
+            continue
+        shape = _at_all_epochs(tested.shape.at(blocks), series, used)
+        fitted += tested.size * (shape - shape[0])
+        sudden = tested.shape.kind in ("slip", "step", "load")
+        # A real movement is only roughly of such a shape. It may stray from it wherever the shape moves.
+        stray = np.hypot(
+            _MISFIT * tested.size if sudden else 0.0,
+            0.0 if noise.gaussian and tested.shape.kind == "ramp" else tested.std,
+        )
+        pace = uniform_filter1d(np.abs(np.diff(shape, prepend=shape[0])), int(2 * blocks.size) | 1)
+        variances += stray**2 * np.maximum(pace, 0)
+    model = Constant() + FittedShape(fitted) + noise.for_filter(blocks.duration)
+    return model, replace(series, process_noise=variances)
+
+
+def follow_data(
+    series: ChannelSeries, movement: Movement, limits: Limits | None
+) -> tuple[Terms, ChannelSeries, Movement]:
+    """The same for a point that moves, with process noise wherever it leaves the shapes.
+
+    What the shapes missed was taken for noise. So with `limits`, the noise is then fitted again.
+    """
+    for _ in range(_MOST_REFITS):
+        model, shaped = follow_shapes(series, movement)
+        followed = _with_misfit(model, shaped, movement)
+        if followed is shaped or limits is None:
+            break
+        residuals, least = _residuals(model, followed), scatter(series.y)
+        noise = fit_noise(residuals, movement.blocks, limits, len(movement.found) + 1)
+        noise = replace(noise, white=math.sqrt(noise.white**2 + max(least**2 - noise.std**2, 0)))
+        if math.hypot(noise.std, noise.unseen) > 0.8 * math.hypot(movement.noise.std, movement.noise.unseen):
+            break
+        smaller = [
+            replace(each, std=min(each.std, math.hypot(noise.std, noise.unseen))) for each in movement.found
+        ]
+        movement = replace(movement, noise=replace(noise, gaussian=False), found=smaller)
+    return model, followed, movement
+
+
+def _residuals(model: Terms, series: ChannelSeries) -> Floats:
+    data = series.data
+    return np.asarray((data.y[0, :, 0] - smoothed(position_of(model), data).displacement)[series.present])
+
+
+def _with_misfit(model: Terms, series: ChannelSeries, movement: Movement) -> ChannelSeries:
+    """Add process noise where the data change and the estimate does not: for fast changes first, then for slower."""
+    blocks, noise, used = movement.blocks, movement.noise, series.present
+    residuals, length = None, 1
+    while 4 * length <= len(used):
+        if residuals is None:
+            residuals = _residuals(model, series)
+        added = _misfit_variances(residuals, blocks.weights, length, noise, blocks.interval)
+        if added.any():
+            assert series.process_noise is not None
+            variances = series.process_noise + np.diff(
+                _at_all_epochs(np.cumsum(added), series, used), prepend=0
+            )
+            series, residuals = replace(series, process_noise=np.maximum(variances, 0)), None
+        length *= 2
+    return series
+
+
+def _misfit_variances(
+    residuals: Floats, weights: Floats, length: int, noise: Noise, interval: float
+) -> Floats:
+    changes, relative = changes_of_means(residuals, weights, length)
+    usual = noise.variance_of_change(length, interval) * np.maximum(relative, 1)
+    usual = usual + (noise.floor**2 + noise.std**2 * (not noise.gaussian)) / 2
+    squares = np.pad(changes**2, (length, length - 1))
+    local = uniform_filter1d(squares, 2 * length + 1)
+    beyond = local > thresholds.FOLLOWED**2 * np.pad(usual, (length, length - 1), "edge") * (
+        1 + noise.gaussian
+    )
+    near = maximum_filter1d(beyond, 4 * length + 1)
+    return np.asarray(np.where(near, np.maximum(local, 0) / length, 0.0))
+
+
+def shaking_variances(y: Floats, shaking: Booleans) -> Floats:
+    """Process noise under which the estimate follows each epoch of shaking."""
+    used, variances = np.flatnonzero(~np.isnan(y)), np.zeros(len(y))
+    squares = np.diff(y[used], prepend=y[used[0]]) ** 2
+    variances[used] = np.maximum(uniform_filter1d(squares, 11), 0)
+    return np.asarray(variances * shaking)
+
+
+def with_heavy_tails(path: Path, series: ChannelSeries, noise: Noise) -> Path:
+    """Real slow noise passes for movement more often than Gaussian noise does, most of all where that is gradual."""
+    gradual, abrupt = (
+        np.cumsum(np.abs(np.diff(each, prepend=0.0)))
+        for each in (path.change - series.offsets, series.offsets)
+    )
+    share = (gradual + abrupt / 4) / (gradual[-1] + abrupt[-1] or 1.0)
+    return replace(path, change_std=np.sqrt(path.change_std**2 + share * (_TAIL * noise.unseen) ** 2))
+
+
+def with_rival(path: Path, series: ChannelSeries, movement: Movement) -> Path:
+    """The band of a still axis must hold the movement that the test could not tell from noise."""
+    drift = movement.velocity[1] * (series.seconds - series.seconds[0])
+    rival, variance, change_variance = movement.rival, path.std**2, path.change_std**2
+    if rival is not None and np.isfinite(rival.std):
+        shape = _at_all_epochs(rival.shape.at(movement.blocks), series, series.present)
+        square = (1 - rival.chance) * rival.size**2
+        variance = variance + square * (shape - shape.mean()) ** 2
+        change_variance = change_variance + square * (shape - shape[0]) ** 2
+    if np.isfinite(drift[-1]):
+        change_variance = change_variance + drift**2
+    return replace(path, std=np.sqrt(variance), change_std=np.sqrt(change_variance))
+
+
+def fast_spells(
+    path: Path, series: ChannelSeries, shaking: Booleans, least: float
+) -> tuple[tuple[int, int], ...]:
+    """The first and last epoch of each stretch of shaking, or of fast movement by more than `least`."""
+    change, window = path.change - series.offsets, len(shaking) // 400 | 1
+    speed = np.abs(np.gradient(uniform_filter1d(change, window), series.seconds))
+    mean, fast = float(speed.mean()), shaking.copy()
+    for start, stop in runs(maximum_filter1d(speed > mean, window)):
+        highest = speed[start:stop].max()
+        first, last = start + np.flatnonzero(speed[start:stop] > _EDGE * highest)[[0, -1]]
+        if (
+            highest > _FAST * mean
+            and np.ptp(change[first : last + 1]) > least
+            and not shaking[start:stop].any()
+        ):
+            fast[first : last + 1] = True
+    return tuple((start, stop - 1) for start, stop in runs(fast))
