@@ -29,7 +29,9 @@ def test_every_finding_has_its_words_and_gives_the_values_that_they_need():
     for path in SOURCE.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Finding":
-                codes = [each.value for each in ast.walk(node.args[0]) if isinstance(each, ast.Constant)]
+                first = node.args[0]
+                choices = (first.body, first.orelse) if isinstance(first, ast.IfExp) else (first,)
+                codes = [each.value for each in choices if isinstance(each, ast.Constant)]
                 for code in codes:
                     needed = {name for _, name, _, _ in string.Formatter().parse(words[code]) if name}
                     assert needed <= {keyword.arg for keyword in node.keywords}, code

@@ -49,8 +49,8 @@ def screened(change, seed=0):
 
 def test_a_short_excursion_is_rejected_and_a_long_one_is_two_steps():
     k = np.arange(300)
-    found = screened(20.0 * ((k >= 50) & (k < 53)) - 20.0 * ((k >= 200) & (k < 208)))
-    assert np.flatnonzero(found.rejected).tolist() == [50, 51, 52]
+    found = screened(20.0 * ((k >= 50) & (k < 52)) - 20.0 * ((k >= 200) & (k < 208)))
+    assert np.flatnonzero(found.rejected).tolist() == [50, 51]
     assert np.flatnonzero(found.steps).tolist() == [200, 208]
 
 

@@ -40,7 +40,7 @@ def _misfits(axis: Axis, settings: AxisSettings) -> list[Finding]:
     tests = axis.path.tests
     if not axis.converged:
         return [Finding("not_converged")]
-    if settings.noise is None and settings.motion == "auto" and not axis.daily:
+    if tests is None or (settings.noise is None and settings.motion == "auto" and not axis.daily):
         return []
     if tests.diverging:
         return [Finding("diverging")]

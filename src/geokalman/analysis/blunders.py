@@ -37,8 +37,9 @@ def screen(y: Floats, seconds: Floats, relative_std: Floats | None, longest: flo
     scale = np.ones(len(present)) if relative_std is None else np.maximum(relative_std[present], 1)
     y, seconds = y[present], seconds[present]
     moving, noisy = _restless_stretches(y, scale)
-    if daily:
-        moving, noisy = np.zeros(len(y), dtype=bool), moving | noisy
+    for start, stop in runs(moving) if daily else ():
+        if stop < len(y) and abs(y[stop - 1] - y[start]) < np.ptp(y[start:stop]) / 2:  # it came back
+            moving[start:stop], noisy[start:stop] = False, True
     found, jumps = _Changes(y, seconds, scale).excursions(longest)
     if longest > 0:
         found = (found | noisy) & ~moving
@@ -123,6 +124,11 @@ class _Change:
     def abrupt(self) -> bool:
         return abs(self.size) > self.limit
 
+    @property
+    def may_be_step(self) -> bool:
+        """The limit rests on a few changes, and may be too high. A step is tested again, so less will do."""
+        return abs(self.size) > self.limit / 2
+
 
 class _Changes:
     """The changes from epoch to epoch, of a series without NaN."""
@@ -200,12 +206,12 @@ class _Changes:
         # An outage hides whether the change across it was abrupt, so a wrong fix may begin at any.
         after_gaps = set((1 + np.flatnonzero(self.intervals > thresholds.OUTAGE * self.interval)).tolist())
         for k in sorted({*self.suspects.tolist(), *after_gaps}):
-            if k < resume or not ((out := self.seen_before(k)).abrupt or k in after_gaps):
+            if k < resume or not ((out := self.seen_before(k)).may_be_step or k in after_gaps):
                 continue
-            if (end := self._return(k, out, longest)) is not None:
+            if (out.abrupt or k in after_gaps) and (end := self._return(k, out, longest)) is not None:
                 blunders[k:end], resume = True, end + 1
             elif out.abrupt and self._closing(k, out, longest):
                 blunders[k:], resume = True, len(self.y)
-            elif out.abrupt and self.seen_after(k).abrupt:
+            elif out.may_be_step and self.seen_after(k).may_be_step:
                 jumps[k] = out.size
         return blunders, jumps

@@ -170,8 +170,8 @@ def analyse_daily(series: Series, name: str, y: Floats, sampling: Sampling, sett
     motions = ["velocity", "random-walk", "kinematic"] if settings.motion == "auto" else ["velocity"]
     loose = motions[:2][-1]  # under which an irregular movement does not turn into a staircase
     kept, _ = screened(y, sampling, settings, daily=True)
-    record = _Record(series, y, sampling, settings.noise, np.isnan(kept.y) & ~np.isnan(y), tuple(kept.steps))
-    if len(record.used) < 2 * (len(record.model("velocity").terms) - len(kept.steps) + 3):
+    record = _Record(series, y, sampling, settings.noise, np.isnan(kept.y) & ~np.isnan(y))
+    if len(record.used) < 2 * (len(record.model("velocity").terms) + 3):
         raise InputError(
             f"{series.name}: {len(record.used)} {name} values are too few for the offsets and relaxations listed."
         )

@@ -22,7 +22,7 @@ from geokalman.analysis.solution import Limits
 from geokalman.analysis.steps import ChannelSeries, Scan, critical_value, peaks
 from geokalman.estimation.data import sample
 from geokalman.models.terms import Constant
-from geokalman.stats.robust import robust_std
+from geokalman.stats.robust import is_heavy_tailed, robust_std
 
 _MOST_SHAPES = 12
 _NEAR = 15  # epochs
@@ -72,6 +72,7 @@ class Movement:
     rival: Tested | None  # the best shape that noise can explain
     excursion: Tested | None  # the largest that noise cannot explain and no shape holds
     cycle: Floats | None  # one that dominates the record, at each epoch
+    caused: Floats  # what the shapes of known cause add
     velocity: tuple[float, float]  # of a steady drift, with its standard deviation
     smallest_step: float
     smallest_drift: float
@@ -173,18 +174,23 @@ class _Search:
         abrupt += [Shape("load", *pair) for pair in combinations(sorted(jumps), 2)]
         abrupt = [each for each in abrupt if self._holds_its_jumps(each, scan)]
         tested = self._test(shape, noise, False)
-        if abrupt:
-            shapes = [*abrupt, shape]
-            rows = self.blocks.means(np.array([each.at(self.blocks) for each in shapes]))
-            kinds, dated = [each.kind for each in shapes], np.arange(len(shapes)) < len(abrupt)
-            best = self.best_of(rows[:-1], kinds[:-1], dated[:-1]) or 0
-            its_noise = self.noise_without(shapes[best])
-            jump = self._test(shapes[best], its_noise, True)
-            if self.best_of(rows, kinds, dated) == best or jump.chance <= self.significance < tested.chance:
-                tested, noise = jump, its_noise
+        for kind in ("step", "load"):
+            if shapes := [each for each in abrupt if each.kind == kind]:
+                best = self._best(shapes, len(shapes))
+                its_noise = self.noise_without(best)
+                jump = self._test(best, its_noise, True)
+                fits_better = self._best([best, tested.shape], 1 + tested.abrupt) == best
+                passes, other_passes = (each.chance <= self.significance for each in (jump, tested))
+                if passes > other_passes or (passes == other_passes and fits_better):
+                    tested, noise = jump, its_noise
         if noise.gaussian and tested.chance > self.significance and jumps:
             return self._exact_step(jumps[0], scan, noise) or tested, noise
         return tested, noise
+
+    def _best(self, shapes: Sequence[Shape], dated: int) -> Shape:
+        """The first few are `dated` by a jump, and were not sought."""
+        rows = self.blocks.means(np.array([each.at(self.blocks) for each in shapes]))
+        return shapes[self.best_of(rows, [each.kind for each in shapes], np.arange(len(shapes)) < dated) or 0]
 
     def _holds_its_jumps(self, shape: Shape, scan: Scan) -> bool:
         """Whether the level stays about where the jumps put it. In real noise most jumps decay."""
@@ -231,12 +237,12 @@ class _Search:
     def _exact_step(self, epoch: int, scan: Scan, noise: Noise) -> Tested | None:
         """In Gaussian noise a jump is evidence by itself, however little of the record it moves."""
         shape, (size, std) = Shape("step", epoch), scan.size(epoch)
-        if (
-            noise.coloured
-            and Scan(Constant() + noise.terms, replace(scan.series, steps={epoch: size})).heavy_tailed
-        ):
+        rest = Scan(
+            Constant() + noise.for_filter(self.blocks.duration), replace(scan.series, steps={epoch: size})
+        )
+        if is_heavy_tailed(rest.errors):
             return None
-        std = math.hypot(std, noise.floor)
+        std = math.hypot(std, noise.unseen)
         found = chance(size / std, noise.freedom, FAMILIES * len(self.y))
         return (
             Tested(shape, size, std, found, True, self._cause(shape, size))
@@ -318,16 +324,31 @@ class _Search:
         """Real noise passes GROSS in about one axis of a thousand."""
         return chance(ratio, thresholds.TAILS, 1e-3 / chance(thresholds.GROSS, thresholds.TAILS, 1))
 
+    def retested(self, index: int, noise: Noise) -> Tested:
+        """A gross shape by the ordinary test, now that the noise is known. In white noise that is far sharper."""
+        tested, columns = self.found[index], self.columns
+        self.columns = np.delete(columns, len(columns) - len(self.found) + index, axis=0)
+        again = self._test(tested.shape, noise, tested.abrupt)
+        self.columns = columns
+        return replace(tested, chance=min(tested.chance, again.chance))
+
     def excursion(self, noise: Noise, shaking: Booleans) -> Tested | None:
         """The mean of a few epochs, or one epoch of shaking, that is furthest from the shapes."""
         residuals, count, tested = self.residuals(), len(self.y), []
         standardised = (residuals - np.median(residuals)) / np.maximum(self.blocks.relative_std, 1)
         sums = np.concatenate([[0.0], np.cumsum(standardised)])
-        for length in (1, *(3 * 2**k for k in range(int(math.log2(max(count / 36, 1))) + 1))):
+        lengths = [3 * 2**k for k in range(int(math.log2(max(count / 36, 1))) + 1)]
+        for length in (1, *lengths) if count >= thresholds.FEWEST_EPOCHS else (1,):
             means = (sums[length:] - sums[:-length]) / length if length > 1 else standardised * shaking
             start = int(np.abs(means).argmax())
             std = math.sqrt(noise.variance_of_mean(length, self.blocks.interval) + noise.floor**2)
-            if noise.gaussian and not noise.coloured:
+            if (
+                noise.gaussian
+                and not noise.coloured
+                and not is_heavy_tailed(
+                    np.delete(standardised, slice(max(start - length, 0), start + 2 * length))
+                )
+            ):
                 found = chance(means[start] / math.hypot(std, noise.unseen), noise.freedom, 100 * count)
             else:
                 found = self._gross_chance(means[start] / math.hypot(std, noise.std / 2))
@@ -379,18 +400,23 @@ def find_movement(
     first = len(search.columns)
     search.accept(search.gross_steps(jumps))
     search.accept(search.gross_slips())
+    gross = len(search.found)
     rival, noise = search.next_shape()
     most = len(search.found) + min(_MOST_SHAPES, len(y) // 2)
     while rival is not None and rival.chance <= significance:
         search.accept([rival])
         rival, noise = search.next_shape() if len(search.found) < most else (None, noise)
+    for index in sorted(range(gross), key=lambda i: search.found[i].chance)[:_JUMPS_TRIED]:
+        search.found[index] = search.retested(index, noise)
     excursion = search.excursion(noise, shaking)
     # On an axis that has moved, a likely shape improves the path, though it proves nothing by itself.
     moved = not noise.gaussian and any(not each.cause for each in search.found)
     while moved and rival is not None and rival.chance < thresholds.LIKELY and len(search.found) < most:
         search.accept([replace(rival, abrupt=False, cause=None, chance=1.0)])
         rival = search.next_shape()[0]
-    sizes = blocks.fit(search.columns, search.y)[first:]
+    factors = blocks.fit(search.columns, search.y)
+    sizes = factors[first:]
+    caused = np.zeros(len(y)) if explained is None else factors[1 : 1 + len(explained)] @ explained
     found = [replace(each, size=float(size)) for each, size in zip(search.found, sizes, strict=True)]
 
     search.columns = search.columns[[True] * first + [*(each.abrupt for each in found)]]
@@ -408,4 +434,4 @@ def find_movement(
     smallest_drift = (
         needed_ratio(significance, noise.freedom, FAMILIES) * search.measure(Shape("ramp"), tested)[1]
     )
-    return Movement(blocks, noise, found, rival, excursion, cycle, velocity, step, smallest_drift)
+    return Movement(blocks, noise, found, rival, excursion, cycle, caused, velocity, step, smallest_drift)

@@ -27,6 +27,7 @@ _FITTED_TERMS = 2
 _SPACING = 2.5  # between the correlation times that are tried
 _MOST_FREEDOM = 60.0  # of one time scale: no real noise follows a model more closely than that
 _LEAST_WHITE = 0.1  # of the coloured noise: the filter must not take smooth noise as exact
+_SHAPE_VARIANCE = 16.0  # of a usual shape's size in n epochs of unit white noise, times n
 _NEGLIGIBLE = 1e-4
 
 
@@ -73,7 +74,11 @@ class Noise:
         """With the unseen noise. Missing terms are padded, so that one compiled kernel serves every record."""
         least = _NEGLIGIBLE * self.std
         padding = [Coloured(least, duration / 10)] * (_FITTED_TERMS - len(self.coloured))
-        coloured = (*self.coloured, *padding, Coloured(max(0.7 * self.unseen, least), duration / 3))
+        coloured = (
+            *self.coloured,
+            *padding,
+            Coloured(max(0.7 * (self.floor if self.gaussian else self.unseen), least), duration / 3),
+        )
         shown = math.hypot(*(term.std for term in self.coloured))
         white = self.white if self.gaussian else max(self.white, _LEAST_WHITE * shown)
         return Noise(max(white, least), coloured).terms
@@ -152,6 +157,17 @@ def _is_white(standardised: Floats, of_blocks: Floats) -> bool:
     return bool(min(chances) > thresholds.WHITE_TEST)
 
 
+def _unproven_correlation(standardised: Floats) -> float:
+    """What a correlation that is too weak to prove adds to the size of a shape, over the white noise.
+
+    A short record needs this. Taking out a shape lowers its correlation by about 4 / n, which is added back.
+    """
+    count = len(standardised)
+    correlation = standardised[1:] @ standardised[:-1] / (standardised @ standardised or 1.0) + 4 / count
+    correlation = min(max(correlation, 0.0), 0.7)
+    return math.sqrt(2 * correlation / (1 - correlation) * _SHAPE_VARIANCE / count)
+
+
 def fit_noise(residuals: Floats, blocks: Blocks, limits: Limits, parameters: int) -> Noise:
     """From what is left when a candidate movement of so many parameters has been taken out."""
     count, residuals = len(residuals), residuals - np.median(residuals)
@@ -164,6 +180,7 @@ def fit_noise(residuals: Floats, blocks: Blocks, limits: Limits, parameters: int
         residuals / blocks.relative_std, centred / np.sqrt(blocks.white_variance) / white
     ):
         floor = _floor(limits, white, count < thresholds.SURELY_WHITE)
+        hidden = math.hypot(hidden, white * _unproven_correlation(residuals / blocks.relative_std))
         errors = {"white_noise.sigma": white / (2 * freedom) ** 0.5}
         freedom = min(thresholds.TAILS, freedom) if limits.rounding else freedom
         return Noise(
@@ -185,9 +202,8 @@ def fit_noise(residuals: Floats, blocks: Blocks, limits: Limits, parameters: int
         coloured, slow = [term._replace(std=term.std * most / slow) for term in coloured], most
     white = max(white, least)
     floor = _floor(limits, math.hypot(white, *(term.std for term in coloured)), True)
-    unseen = math.sqrt(
-        thresholds.UNSEEN * max(slow, limits.of_others) ** 2 + hidden**2 * (slow < most) + floor**2
-    )
+    share = thresholds.UNSEEN if limits.slow_noise else thresholds.UNSEEN_ALONE
+    unseen = math.sqrt(share * max(slow, limits.of_others) ** 2 + hidden**2 * (slow < most) + floor**2)
     return Noise(
         white, tuple(coloured), unseen, floor, slow, min(thresholds.TAILS, freedom), False, excessive, errors
     )
@@ -217,4 +233,5 @@ def _slow_limits(limits: Limits, epoch_scatter: float, means: Floats) -> tuple[f
     )  # that quartile for unit noise
     if not limits.rounding:
         most = min(most, thresholds.GROWTH * max(between_blocks, epoch_scatter / 10))
-    return max(usual, 3 * epoch_scatter), most
+    smooth = thresholds.SMOOTH * max(scatter(means), limits.least / 2)
+    return max(min(usual, smooth), 3 * epoch_scatter), most

@@ -91,7 +91,11 @@ def examine_axis(y: Floats, sampling: Sampling, settings: AxisSettings) -> Teste
         given=_given_noise(series, settings),
         significance=settings.significance,
     )
-    return TestedAxis(replace(series, steps=abrupt_steps(movement, used)), movement, shaking, tuple(findings))
+    y = series.y.copy()
+    y[used] -= movement.caused
+    return TestedAxis(
+        replace(series, y=y, steps=abrupt_steps(movement, used)), movement, shaking, tuple(findings)
+    )
 
 
 def analyse_axis(name: str, y: Floats, sampling: Sampling, settings: AxisSettings) -> Axis:

@@ -30,7 +30,7 @@ from geokalman.stats.sampling import runs
 _LASTING = ("constant_2", "kinematic", "random_walk", "shape", "step", "relaxation")
 _MISFIT = 0.15  # of a sudden shape's size: how far the real movement may be from it on the way
 _MOST_REFITS = 4
-_TAIL = 1.3  # times the unseen noise: with it, 95 % bands hold the changes that were added in the trials
+_TAIL = 1.5  # times the unseen noise: with it, 95 % bands hold the changes that were added in the trials
 _EDGE = 0.12  # of its highest speed: where a slip begins and ends
 _FAST = 4.0  # times the mean speed
 
@@ -41,7 +41,7 @@ class Path:
     std: Floats
     change: Floats  # since the first epoch, with its own standard deviation
     change_std: Floats
-    tests: InnovationTests
+    tests: InnovationTests | None
 
     @property
     def peak(self) -> int:
@@ -72,7 +72,7 @@ def smooth_path(model: Terms, series: ChannelSeries, data: Data | None = None) -
         position.displacement_std,
         change.displacement + offsets,
         change.displacement_std,
-        check_innovations(position),
+        check_innovations(position) if len(series.present) >= thresholds.FEWEST_EPOCHS else None,
     )
 
 
@@ -102,10 +102,7 @@ def follow_shapes(series: ChannelSeries, movement: Movement) -> tuple[Terms, Cha
         fitted += tested.size * (shape - shape[0])
         sudden = tested.shape.kind in ("slip", "step", "load")
         # A real movement is only roughly of such a shape. It may stray from it wherever the shape moves.
-        stray = np.hypot(
-            _MISFIT * tested.size if sudden else 0.0,
-            0.0 if noise.gaussian and tested.shape.kind == "ramp" else tested.std,
-        )
+        stray = 0.0 if tested.shape.kind == "ramp" else np.hypot(_MISFIT * tested.size * sudden, tested.std)
         pace = uniform_filter1d(np.abs(np.diff(shape, prepend=shape[0])), int(2 * blocks.size) | 1)
         variances += stray**2 * np.maximum(pace, 0)
     model = Constant() + FittedShape(fitted) + noise.for_filter(blocks.duration)
@@ -189,7 +186,12 @@ def with_heavy_tails(path: Path, series: ChannelSeries, noise: Noise) -> Path:
         for each in (path.change - series.offsets, series.offsets)
     )
     share = (gradual + abrupt / 4) / (gradual[-1] + abrupt[-1] or 1.0)
-    return replace(path, change_std=np.sqrt(path.change_std**2 + share * (_TAIL * noise.unseen) ** 2))
+    variance = (_TAIL * noise.unseen) ** 2
+    return replace(
+        path,
+        std=np.sqrt(path.std**2 + (share - share.mean()) ** 2 * variance),
+        change_std=np.sqrt(path.change_std**2 + share * variance),
+    )
 
 
 def with_rival(path: Path, series: ChannelSeries, movement: Movement) -> Path:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from geokalman._typing import Floats
+from geokalman.analysis import thresholds
 from geokalman.errors import InputError
 from geokalman.estimation.block_means import on_grid
 
-_FEWEST_PERIODS, _FEWEST_EPOCHS = 5, 48
+_FEWEST_EPOCHS = 48
 _SHORTEST_PERIOD = 6  # epochs
-_DOMINANT = 0.5  # of the variance about a straight line; coloured noise spreads over many frequencies
 _PADDING = 16
 _HARMONICS = 3
 
@@ -36,20 +36,29 @@ def dominant_cycle(y: Floats, seconds: Floats) -> Cycle | None:
         return None
     grid, total = np.nan_to_num(grid), float(np.nansum(residuals**2))
 
-    def strongest(size: int) -> tuple[float, float]:
-        """The share of the variance in the strongest line, and its period."""
-        lowest = math.ceil(_FEWEST_PERIODS * size / len(grid))
+    def strongest(size: int, periods: float) -> tuple[float, float]:
+        """The share of the variance in the strongest line of at least so many periods, and its period."""
+        lowest = math.ceil(periods * size / len(grid))
         power = np.abs(rfft(grid, size)[lowest : size // _SHORTEST_PERIOD + 1]) ** 2
         return 2 * power.max() / present.sum() / total, step * size / (lowest + int(power.argmax()))
 
-    # The coarse spectrum can miss a line by a fifth, and is enough to pass over most records.
-    if not total or strongest(next_fast_len(2 * len(grid)))[0] < 0.7 * _DOMINANT:
-        return None
-    share, period = strongest(next_fast_len(_PADDING * len(grid)))
-    if share < _DOMINANT:
-        return None
+    for periods, dominant in thresholds.CYCLES if total else ():
+        # The coarse spectrum can miss a line by a fifth, and is enough to pass over most records.
+        if strongest(next_fast_len(2 * len(grid)), periods)[0] < 0.7 * dominant:
+            continue
+        period = strongest(next_fast_len(_PADDING * len(grid)), periods)[1]
+        angles = 2 * np.pi / period * seconds[present]
+        design = np.column_stack([np.ones(len(angles)), angles, np.cos(angles), np.sin(angles)])
+        left = y[present] - design @ np.linalg.lstsq(design, y[present])[0]
+        if left @ left < (1 - dominant) * total:
+            return _with_overtones(y, seconds, period, step)
+    return None
+
+
+def _with_overtones(y: Floats, seconds: Floats, period: float, step: float) -> Cycle:
     orders = np.arange(1, 1 + min(_HARMONICS, int(period / step / 3)))
     angles = 2 * np.pi / period * np.outer(seconds, orders)
     design = np.hstack([np.cos(angles), np.sin(angles)])
-    coefficients = np.linalg.lstsq(design[present], residuals[present])[0]
+    present, line = ~np.isnan(y), np.column_stack([np.ones(len(y)), angles[:, 0]])
+    coefficients = np.linalg.lstsq(np.hstack([design, line])[present], y[present])[0][:-2]
     return Cycle(period, math.hypot(coefficients[0], coefficients[len(orders)]), design @ coefficients)

@@ -123,7 +123,7 @@ class RunSettings(VerdictSettings, InfluenceSettings, GivenNoiseSettings, Select
         """Times that state no zone or order are read as those of the series are."""
         from geokalman.formats.tables.forces import read_forces
 
-        shared = {name: self.reading.get(name) for name in ("timezone", "date_order", "date")}
+        shared = {name: self.reading.get(name) for name in ("timezone", "date_order", "date", "encoding")}
         return None if self.forces is None else read_forces(self.forces, **shared)
 
 

@@ -62,7 +62,6 @@ def check_solution(selection: Selection) -> SolutionCheck:
     rounding = {name: _rounding(series, channel, ~left_out) for channel, name in enumerate(series.channels)}
     if coarse := {name: step for name, step in rounding.items() if step}:
         findings.append(Finding("rounded_nmea" if series.format == "nmea" else "rounded", step_m=coarse))
-    findings += [Finding("base_changed", time=time) for time in series.base_changes[:3]]
     new_fixes = seconds[_first_epochs(series.time, [*selection.after_worse, *series.base_changes])]
     if selection.relative_std is not None:
         changes = np.abs(np.diff(np.log(selection.relative_std), axis=0)).max(axis=1, initial=0.0)

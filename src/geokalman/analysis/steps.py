@@ -133,12 +133,6 @@ class Scan:
         middle = self._information[(3 * start + stop) // 4 : (start + 3 * stop) // 4 + 1]
         return float(np.median(middle[middle > 0]) ** -0.5) if (middle > 0).any() else np.inf
 
-    @property
-    def heavy_tailed(self) -> bool:
-        """Whether the kurtosis shows that the noise is not Gaussian."""
-        squares = self.errors[self.series.present] ** 2
-        return bool(np.mean(squares**2) > (3 + 4 * np.sqrt(24 / len(squares))) * np.mean(squares) ** 2)
-
 
 def peaks(values: Floats, least: float, reach: int = 3) -> Integers:
     """The epochs above `least` that no neighbour exceeds, the highest first."""

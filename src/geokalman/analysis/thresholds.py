@@ -48,10 +48,11 @@ CONFIRMING = 3  # epochs must hold a new level at the end of a record. Fewer may
 FEWEST_EPOCHS = 15  # to fit the noise; with a noise that is given or stated, CONFIRMING epochs are enough
 WHITE_TEST = 0.005  # the noise is white unless a test of its correlation fails at this level
 SURELY_WHITE = 300  # so many epochs without any correlation are no ordinary GNSS solution, and get no floor
-HIDDEN = 10.0  # n epochs can hide slow noise of this many standard deviations over n
+HIDDEN = 14.0  # n epochs can hide slow noise of this many standard deviations over n
 UNSEEN = (
     0.93  # the variance of the noise that is slower than the record, over that of its block means (trials)
 )
+UNSEEN_ALONE = 2.0  # the same where no floor guards the test: then simulated slow noise passes in under 3 %
 SHARED = (
     0.8  # the slow noise of an axis is at least this share of that of the other axes, in variance (trials)
 )
@@ -59,23 +60,28 @@ SLOWEST = 0.2  # the longest correlation time that is fitted, as a share of the 
 GROWTH = (
     20.0  # slow noise over the noise between neighbouring blocks: 4 for a random walk, up to 12 in the trials
 )
-WANDER = 10.0  # for data that are no GNSS solution: slow noise of so many times the scatter is a doubt
+SMOOTH = 12.0  # slow noise over the roughness of the block means that is a doubt: 6 for a random walk
+WANDER = 6.0  # for data that are no GNSS solution: slow noise of so many times the scatter is a doubt
 MOST_WANDER = 30.0  # and of so many times it is movement
 
 # --- The test of movement
 
 TAILS = 8.0  # the degrees of freedom of Student's t that match the tails of real coloured noise (trials)
 ABRUPT_GAIN = (
-    1.5  # an abrupt step gives its own time, so it needs less size than a shape that was sought (trials)
+    1.62  # an abrupt step gives its own time, so it needs less size than a shape that was sought (trials)
 )
 GROSS = 10.0  # a jump or an excursion of so many times all noise needs no further test; the trials reach 7
+CYCLES = (
+    (5.0, 0.5),
+    (1.5, 0.9),
+)  # with so many periods, one spectral line of this share of the variance is no noise
 DAILY_STEP = (
     6.0  # standard deviations. Gaussian noise would need 5, but that of real stations has heavier tails
 )
 RELAXATION = (
     3.5  # standard deviations. One is sought only after a step, so there are few chances of a false one
 )
-DOUBT = 6.0  # a movement that misses the significance by less than this factor makes a record inconclusive
+DOUBT = 4.5  # a movement that misses the significance by less than this factor makes a record inconclusive
 LIKELY = 0.1  # the chance below which a further shape is followed, on an axis that has moved
 FOLLOWED = (
     3.0  # the estimate follows changes of this many standard deviations of the noise at their time scale

@@ -25,7 +25,6 @@ WARNINGS = {
     "cannot be told from a movement. Leave the start out with --skip.",
     "step_at_new_fix": "a step of {size_m} begins just where the solution was fixed anew, or its base or its "
     "satellites changed. A wrong fix does that, so it cannot be told from a movement. Process the raw data again.",
-    "base_changed": "The base station changes at {time}. A step there may come from the base.",
     "frozen": "The output is frozen: {epochs:,} epochs repeat one position, from {time} on. They were left out.",
     "rounded": "The positions are rounded to {step_m}, and cannot show a movement of less than that. Export more "
     "decimals.",

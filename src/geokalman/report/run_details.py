@@ -89,6 +89,8 @@ def _daily(point: Point, axis: Axis) -> dict[str, Any]:
 
 
 def tests(point: Point, axis: Axis) -> dict[str, Any]:
+    if axis.path.tests is None:
+        return dict.fromkeys([*TESTS, "share_of_epochs_failing"]) | {"rejected_epochs": axis.rejected.sum()}
     p_values = axis.path.tests.epoch_p_value
     return {name: getattr(axis.path.tests, name) for name in TESTS} | {
         "share_of_epochs_failing": np.mean(p_values[~np.isnan(p_values)] < 0.05),
@@ -130,6 +132,8 @@ def noise_rows(point: Point, axis: Axis) -> list[list[str]]:
 
 
 def innovation_rows(point: Point, axis: Axis) -> list[list[str]]:
+    if axis.path.tests is None:
+        return []
     found = tests(point, axis)
 
     def chance(key: str) -> str:

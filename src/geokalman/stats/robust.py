@@ -62,3 +62,9 @@ def trimmed_mean_square(values: Floats) -> float:
     squares = values**2
     most = (4 * MAD_TO_STD) ** 2 * float(np.median(squares))
     return float(np.mean(np.minimum(squares, most) if most > 0 else squares))
+
+
+def is_heavy_tailed(values: Floats) -> bool:
+    """Whether the kurtosis about zero is four standard errors above that of Gaussian values."""
+    squares = values**2
+    return bool(np.mean(squares**2) > (3 + 4 * np.sqrt(24 / len(squares))) * np.mean(squares) ** 2)
