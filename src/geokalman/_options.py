@@ -5,6 +5,7 @@ summary.json follow from that. Settings modules import nothing heavy, so that `g
 """
 
 import math
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from enum import Enum
@@ -47,7 +48,7 @@ class Option:
             return check_choice(name, value, self.choices)
         if self.kind is Kind.NAMES:
             names = value.split(",") if isinstance(value, str) else value or ()
-            return tuple(filter(None, (str(each).strip() for each in names)))
+            return tuple(filter(None, (unicodedata.normalize("NFC", str(each).strip()) for each in names)))
         if value is None or self.kind in (Kind.TEXT, Kind.FILE):
             return value
         if self.kind is Kind.FLAG:

@@ -27,7 +27,7 @@ def convert(
     time,target,hz_gon,zenith_gon,distance_m,... Times are UTC.
     """
     from geokalman.formats.converting import plain_table
-    from geokalman.formats.writing import csv_text, write_table
+    from geokalman.formats.writing import column_names, csv_text, write_table
 
     if output == Path("-"):
         output = None
@@ -35,11 +35,15 @@ def convert(
         raise InputError(f"{output} is also an input. Choose another name with -o.")
     if output and output.suffix.lower() in (".xlsx", ".xls", ".gz"):
         raise InputError(f"Cannot write {output.suffix} files. End the name in .csv or .parquet.")
-    columns, notes = plain_table(files, reading)
+    columns, notes, warnings = plain_table(files, reading)
     for note in notes:
         typer.echo(f"Note: {note}", err=output is None)
+    for warning in warnings:
+        typer.echo(f"Warning: {warning}", err=True)
     if output is None:
         typer.echo(csv_text(columns), nl=False)
     else:
+        if output.stem == "series" and output.exists() and column_names(output) != list(columns):
+            raise InputError(f"{output} holds another table, and would be lost. Choose another name with -o.")
         write_table(output, columns)
         typer.echo(f"Wrote {len(columns['time']):,} rows to {output}.")

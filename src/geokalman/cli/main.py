@@ -71,9 +71,8 @@ def main() -> None:
         compiling = logging.getLogger("geokalman.compiling")
         compiling.setLevel(logging.INFO)
         compiling.addHandler(_CompilingNote())
+    # Output may be a table that goes to a file, so it must not lose the letters that the system's code page lacks.
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(
-            stream, io.TextIOWrapper
-        ):  # a console that lacks ± or a point's name must not stop a run
-            stream.reconfigure(errors="replace")
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding="utf-8", errors="replace")
     app(prog_name="geokalman")

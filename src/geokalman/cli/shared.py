@@ -23,6 +23,7 @@ _SERIES_OPTIONS = {
     "date_order": ("ORDER", "How to read a date such as 01/02/2024: dmy, mdy or ymd."),
     "timezone": ("ZONE", "The zone of times that state none: UTC, GPS, +02:00 or Europe/Vienna."),
     "date": ("YYYY-MM-DD", "The first day of a file that has only times of day or seconds."),
+    "encoding": ("NAME", "The encoding of text that is not Unicode: cp1250, cp1251, gbk, shift_jis, ..."),
     "format": ("NAME", f"The input's format, if it is not recognised: {', '.join(FORMATS)}."),
 }
 _SHOT_OPTIONS = _SERIES_OPTIONS | {

@@ -8,12 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from geokalman._units import ANGLES
+from geokalman.formats.log import Log
 from geokalman.formats.options import Options
-from geokalman.formats.reader import parse_points
+from geokalman.formats.reader import detect, parse_points
 from geokalman.formats.series import POSITION, Quality, Series
 from geokalman.formats.shots import Shots, arrays_of
-from geokalman.formats.source import Paths, open_source, path_list
+from geokalman.formats.source import Paths, Source, open_sources
+from geokalman.formats.tables.table import read_table
 from geokalman.formats.total_station.shot_reader import holds_shots, parse_shots
+from geokalman.formats.workbooks import read_sheets
 
 Columns = dict[str, NDArray[Any]]
 
@@ -35,15 +38,15 @@ _SHOT_HEADINGS = {
 }
 
 
-def plain_table(paths: Paths, options: Mapping[str, Any]) -> tuple[Columns, list[str]]:
-    """The columns of whatever the files hold, and the notes of reading them."""
+def plain_table(paths: Paths, options: Mapping[str, Any]) -> tuple[Columns, list[str], list[str]]:
+    """The columns of whatever the files hold, and the notes and the warnings of reading them."""
     checked = Options.of(options)
-    first, *others = path_list(paths)
-    source = open_source(first)
-    sources = chain([source], map(open_source, others))
-    if checked.angle_unit or holds_shots(source, checked):
+    others = open_sources(paths, checked.encoding)
+    source = next(others)
+    sources = chain([source], others)
+    if holds_shots(source, checked) or (checked.angle_unit and not _holds_series(source, checked)):
         shots = parse_shots(sources, checked)
-        return shot_columns(shots), list(shots.notes)
+        return shot_columns(shots), list(shots.notes), list(shots.warnings)
     points = list(parse_points(sources, checked).values())
     notes = list(dict.fromkeys(note for series in points for note in series.notes))
     origin = points[0].origin
@@ -58,7 +61,16 @@ def plain_table(paths: Paths, options: Mapping[str, Any]) -> tuple[Columns, list
         )
     elif any(origin.coordinates):
         notes.append(f"The values count from {', '.join(f'{value:.4f}' for value in origin.coordinates)} m.")
-    return series_columns(points), notes
+    warnings = list(dict.fromkeys(warning for series in points for warning in series.warnings))
+    return series_columns(points), notes, warnings
+
+
+def _holds_series(source: Source, options: Options) -> bool:
+    """Whether the format or the headings say so. Bare numbers with --angle-unit are shots."""
+    if detect(source, options) != "table":
+        return True
+    tables = read_sheets(source, lambda sheet: read_table(sheet, options), Log())
+    return any(table.find("east", "latitude", "x", "up") for _, table in tables)
 
 
 def series_columns(points: Sequence[Series]) -> Columns:

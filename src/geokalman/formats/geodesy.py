@@ -42,6 +42,12 @@ def local_axes(point: Floats) -> Floats:
     return np.array([east, np.cross(up, east), up])
 
 
+def metres_per_degree(latitude: float) -> tuple[float, float]:
+    """Of longitude and of latitude, to within 1 %."""
+    length = _AXIS * np.pi / 180
+    return float(length * np.cos(np.radians(latitude))), length
+
+
 def on_earth(points: Floats) -> Booleans:
     """Which geocentric points lie within about 100 km of the Earth's surface."""
     squared = points[:, 0] ** 2 + points[:, 1] ** 2 + points[:, 2] ** 2

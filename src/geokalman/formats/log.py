@@ -1,17 +1,39 @@
 """The account of a reading: which rows were dropped and why, and what was assumed."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from geokalman._checks import listing
 from geokalman._typing import Booleans, Integers
 from geokalman.errors import InputError
+from geokalman.formats.options import Options
 from geokalman.formats.source import Source
+from geokalman.formats.text import look_western
 
 CUT_SHORT = "last line cut short"
+CUT_NUMBER = "last number cut short"
 UNREADABLE = "unreadable row"
 BAD_TIME = "unreadable time"
 NO_POSITION = "no position"
+REPEATED_HEADER = "repeated header"
+FORWARD_PASS = "forward pass of a smoothed solution"
+_NO_LOSS = (REPEATED_HEADER, FORWARD_PASS)  # the rows that stay hold all that these do
+_TOLERATED_LOSS = 0.01
+
+# Why an option can be without effect.
+_NOT_NEEDED = {
+    "columns": "the format fixes its columns",
+    "target": "the file does not name its points",
+    "unit": "the file or its format states the unit of its lengths",
+    "angle_unit": "no angle of a shot lacks its unit",
+    "date_order": "no date leaves the order of day and month open",
+    "timezone": "the file or its format fixes the time scale",
+    "date": "the file has its own dates, or no times",
+    "year": "only GSI times with no year need it",
+    "encoding": "a workbook or Parquet file states its own",
+}
 
 UNDATED, NEW_YEAR = "undated", "new year"  # the codes of remarks on where the dates come from
 
@@ -24,6 +46,10 @@ class Log:
     dropped: dict[str, int] = field(default_factory=dict)
     places: dict[str, str] = field(default_factory=dict)
     codes: dict[str, str] = field(default_factory=dict)  # by remark, of those that a program acts on
+    warnings: list[str] = field(default_factory=list)
+    used: set[str] = field(
+        default_factory=set
+    )  # the options that had an effect, or that the file agrees with
 
     def note(self, sentence: str, code: str | None = None) -> None:
         """Tell the user something, once."""
@@ -31,6 +57,46 @@ class Log:
             self.codes[sentence] = code
         if sentence not in self.remarks:
             self.remarks.append(sentence)
+
+    def warn(self, sentence: str) -> None:
+        """Tell the user, once and beside the verdict, what may have been read wrongly or not at all."""
+        if sentence not in self.warnings:
+            self.warnings.append(sentence)
+
+    def warn_of_unused(self, options: Options, files: Sequence[str]) -> None:
+        """Warn of each option that was given and changed nothing."""
+        for name, reason in _NOT_NEEDED.items():
+            if getattr(options, name) is not None and name not in self.used:
+                self.warn(f"--{name.replace('_', '-')} has no effect on {listing(files, 3)}: {reason}.")
+
+    def warn_of_losses(self, kept: int) -> None:
+        """Warn if more than 1 % of the rows were dropped."""
+        lost = {reason: count for reason, count in self.dropped.items() if reason not in _NO_LOSS}
+        count = sum(lost.values())
+        if count > _TOLERATED_LOSS * (kept + count):
+            reason = max(lost, key=lambda each: lost[each])
+            self.warn(
+                f"{count:,} of {kept + count:,} rows ({100 * count / (kept + count):.1f} %) were dropped. "
+                f"The most common reason: {reason}."
+            )
+
+    def check_encoding(self, source: Source, names: Iterable[str]) -> None:
+        """Say what is doubtful about the letters of the names that were read from a file."""
+        if source.separator is None:
+            self.used.add("encoding")
+        if source.doubt:
+            self.warn(f"{source.name}: {source.doubt}")
+        foreign = sorted({str(name) for name in names if not name.isascii()}) if source.guessed else []
+        if not foreign:
+            return
+        guess = f"{source.name} is not Unicode, and is read as Western European text (cp1252)."
+        if look_western(foreign):
+            self.note(f"{guess} If its names are wrong, give --encoding.")
+        else:
+            self.warn(
+                f"{guess} Names such as {foreign[0]!r} look wrong. Give --encoding, for example cp1250 "
+                "(Central European), cp1251 (Cyrillic), gbk (Chinese) or shift_jis (Japanese)."
+            )
 
     def drop(self, reason: str, count: int, place: str) -> None:
         """Count dropped rows; `place` says where the first of them is."""
@@ -42,6 +108,9 @@ class Log:
         """Take over another log's entries."""
         for sentence in other.remarks:
             self.note(sentence, other.codes.get(sentence))
+        for sentence in other.warnings:
+            self.warn(sentence)
+        self.used |= other.used
         for reason, count in other.dropped.items():
             self.drop(reason, count, other.places[reason])
 
@@ -55,7 +124,7 @@ class Log:
         ]
 
     def notes(self) -> tuple[str, ...]:
-        """All that the user should be told."""
+        """All that the user should be told, but for the warnings."""
         return (*self.remarks, *self.losses())
 
 

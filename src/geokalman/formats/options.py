@@ -1,6 +1,7 @@
 """The options that settle what a file leaves open."""
 
 import datetime
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
@@ -9,7 +10,11 @@ from geokalman._checks import nearest
 from geokalman._units import ANGLES, LENGTHS, unit_symbol
 from geokalman.errors import InputError
 
-FORMATS = ("rtklib", "nmea", "csrs", "pride", "ngl", "pbo", "mom", "gsi", "table")
+FORMATS = (
+    *("rtklib", "nmea", "csrs", "pride", "gamit"),
+    *("ngl", "kenv", "pbo", "jpl", "sopac", "geonet", "mom"),
+    *("gsi", "table"),
+)
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,7 @@ class Options:
     timezone: str | None = None
     date: datetime.date | None = None
     year: int | None = None
+    encoding: str | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
@@ -52,8 +58,7 @@ def _checked(name: str, value: Any) -> Any:
         if isinstance(value, Mapping):
             value = [f"{role}={heading}" for role, heading in value.items()]
         return tuple(
-            str(item).strip()
-            for item in (value if isinstance(value, list | tuple) else str(value).split(","))
+            _name(item) for item in (value if isinstance(value, list | tuple) else str(value).split(","))
         )
     if name == "date":
         try:
@@ -66,4 +71,16 @@ def _checked(name: str, value: Any) -> Any:
         if not (str(value).isdecimal() and 1800 <= int(value) <= 2200):
             raise InputError(f"The year cannot be {value}. Give all four digits, as in 2024.")
         return int(value)
-    return str(value).strip()
+    if name == "encoding":
+        try:
+            b"text".decode(str(value), errors="replace")
+        except (LookupError, ValueError):
+            raise InputError(
+                f"--encoding cannot be {value!r}. Give a name such as utf-8, cp1250, cp1251, gbk or shift_jis."
+            ) from None
+    return _name(value)
+
+
+def _name(value: object) -> str:
+    """Spelled as the names in a `Source` are."""
+    return unicodedata.normalize("NFC", str(value).strip())

@@ -5,18 +5,24 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
 from geokalman._typing import Floats, Integers, Times
 from geokalman.errors import InputError
+from geokalman.formats.datum import STATION, Datum, Trait, can_be_compared, check_one_datum, value_of
 from geokalman.formats.geodesy import local_axes, on_earth
 from geokalman.formats.log import BAD_TIME, NO_POSITION, Log, Rows
 from geokalman.formats.series import POSITION, ListedRelaxation, Origin, Quality, Series
+from geokalman.formats.timescales import DAY, ROLLOVER
 
 STATIC_MODE = (
     "This is a static-mode solution: each row is the estimate from all data so far, so movement is damped "
     "and the scatter is too small. Process the observations in kinematic mode."
 )
+_MOST_NAMED_CHANGES = 3
+RESIDUALS = "By its name, {} holds residuals: a trend or a model has been taken out, and that movement cannot be seen."
+_FRAME_WORDS = {"ecef": "geocentric", "local": "local"}
 _BLOCK = 4096  # rows that stay in the cache while their columns are filled in
 _LARGEST_DISPLACEMENT = 1.0  # metres; a local table that starts further from zero holds coordinates
 
@@ -35,8 +41,9 @@ class Records:
     geocentric_covariance: bool = False
     quality: NDArray[np.int8] | None = None
     targets: NDArray[np.str_] | None = None  # of each row, in a file that can hold many points
-    station: str = ""  # of a file that holds one
-    datum: str = ""  # files join only where this is the same or unknown
+    datum: Datum = ()  # with the station, in a file that holds one
+    bases: Floats | None = None  # the id of each row's base station; NaN where it has none
+    resolution: tuple[float, ...] | None = None
     offsets: tuple[np.datetime64, ...] = ()
     transients: tuple[ListedRelaxation, ...] = ()
 
@@ -70,6 +77,14 @@ def coded_quality(codes: Floats, meanings: dict[int, Quality]) -> NDArray[np.int
     return quality
 
 
+def named_points(stations: pl.Series, rows: Rows) -> tuple[NDArray[np.str_] | None, Datum]:
+    """For rows that each name a station: the targets if there are several, else the one station."""
+    names = stations.filter(pl.Series(rows.keep)).unique()
+    if len(names) > 1:
+        return stations.to_numpy().astype(str), ()
+    return None, tuple(Trait(STATION, name) for name in names)
+
+
 def points_of(records: Records) -> dict[str, Integers]:
     """The usable rows of each point, in order of appearance. The one point of a file has the key ''."""
     rows, coordinates = records.rows, records.coordinates
@@ -87,8 +102,11 @@ def points_of(records: Records) -> dict[str, Integers]:
     return {str(names[i]): groups[i] for i in np.argsort(first)}
 
 
-def assemble(name: str, parts: Sequence[Part], files: Log, origin: Origin | None) -> Series:
-    """Join the rows of one point from one or more files, order them, and count them from the origin."""
+def assemble(name: str, parts: Sequence[Part], files: Log, origin: Origin | None, all_rows: int) -> Series:
+    """Join the rows of one point from one or more files, order them, and count them from the origin.
+
+    `all_rows` is the number of usable rows in the files, of all points.
+    """
     log = Log()
     log.add(files)
     first = parts[0][0]
@@ -102,7 +120,19 @@ def assemble(name: str, parts: Sequence[Part], files: Log, origin: Origin | None
             parts, [np.full(len(r.time), unknown) if r.quality is None else r.quality for r, _ in parts]
         )
     order = _order(time, coordinates, quality, parts, log)
-    coordinates = coordinates[order]
+    log.warn_of_losses(all_rows - (len(time) - len(time[order])))
+    time, coordinates = time[order], coordinates[order]
+    quality = None if quality is None else quality[order]
+    changes: list[tuple[np.datetime64, str]] = []
+    if any(records.bases is not None for records, _ in parts):
+        bases = [np.full(len(r.time), np.nan) if r.bases is None else r.bases for r, _ in parts]
+        changes = base_changes(time, _gather(parts, bases)[order], quality)
+    for _, sentence in changes[:_MOST_NAMED_CHANGES]:
+        log.warn(sentence)
+    if len(changes) > _MOST_NAMED_CHANGES:
+        log.warn(f"The base station changes {len(changes):,} times in all.")
+    if first.format in ("nmea", "rtklib"):
+        _warn_of_rollover(time, log)
 
     origin = _checked_origin(origin, first) if origin is not None else _first_position(coordinates, first)
     zero = np.array(origin.coordinates)
@@ -113,19 +143,56 @@ def assemble(name: str, parts: Sequence[Part], files: Log, origin: Origin | None
         axes, values = np.eye(len(zero)), coordinates - zero
     covariance = _covariance(parts, axes, log)
     return Series(
-        time=time[order],
+        time=time,
         values=values,
         channels=first.channels,
         origin=origin,
         covariance=None if covariance is None else covariance[order],
-        quality=None if quality is None else quality[order],
-        name=name or first.station or first.rows.source.stem,
+        quality=quality,
+        name=name or value_of(first.datum, STATION) or first.rows.source.stem,
         format="+".join(dict.fromkeys(records.format for records, _ in parts)),
         notes=log.notes(),
         dropped=log.dropped,
         offsets=tuple(sorted({offset for records, _ in parts for offset in records.offsets})),
         transients=tuple(dict.fromkeys(term for records, _ in parts for term in records.transients)),
+        warnings=tuple(log.warnings),
+        base_changes=tuple(when for when, _ in changes),
+        resolution=_coarsest([records.resolution for records, _ in parts]),
     )
+
+
+def base_changes(
+    time: Times, bases: Floats, quality: NDArray[np.int8] | None
+) -> list[tuple[np.datetime64, str]]:
+    """The first epoch with each new base, and a sentence on it."""
+    named = np.isfinite(bases)
+    if quality is not None:
+        # An RTK receiver that falls back to another kind of solution names a satellite or a beacon, or 0.
+        carrier = quality <= Quality.FLOAT
+        named &= carrier if carrier.any() else quality == Quality.DGPS
+    time, bases = time[named], bases[named]
+    return [
+        (
+            time[i],
+            f"The base station changes from {bases[i - 1]:04.0f} to {bases[i]:04.0f} at "
+            f"{time[i].astype('datetime64[s]')}Z. A step at that time may be no movement.",
+        )
+        for i in np.flatnonzero(bases[1:] != bases[:-1]) + 1
+    ]
+
+
+def _warn_of_rollover(time: Times, log: Log) -> None:
+    """Between two files, or across an outage, the rows beside a rollover do not prove it."""
+    if time[-1] - time[0] > ROLLOVER - 366 * DAY and np.diff(time).max() > ROLLOVER - 366 * DAY:
+        log.warn(
+            "The record has a gap of about 1024 weeks or more. After a GPS week rollover, a receiver dates "
+            "new rows 19.6 years too early, and they are then taken as the first."
+        )
+
+
+def _coarsest(resolutions: Sequence[tuple[float, ...] | None]) -> tuple[float, ...] | None:
+    known = [each for each in resolutions if each is not None]
+    return tuple(map(float, np.max(known, axis=0))) if known else None
 
 
 def _along(axes: Floats, points: Floats, zero: Floats) -> Floats:
@@ -147,21 +214,19 @@ def _gather(parts: Sequence[Part], arrays: Sequence[NDArray[Any]]) -> NDArray[An
 
 
 def _check_joinable(files: Sequence[Records], log: Log) -> None:
-    def system(records: Records) -> str:
-        return f"{'geocentric' if records.frame == 'ecef' else 'local'} {'/'.join(records.channels)}"
+    def described(records: Records) -> tuple[str, Datum]:
+        system = Trait("axes", f"{'/'.join(records.channels)}, {_FRAME_WORDS[records.frame]}")
+        return records.rows.source.name, (system, *records.datum)
 
-    for traits in (
-        {system(records): records for records in files},
-        {records.datum: records for records in files if records.datum},
-        {f"station {records.station.upper()}": records for records in files if records.station},
-    ):
-        if len(traits) > 1:
-            (a, one), (b, other), *_ = traits.items()
-            raise InputError(
-                f"{one.rows.source.name} ({a}) and {other.rows.source.name} ({b}) cannot be joined. "
-                "Read them one at a time."
-            )
-    if len(files) > 1 and files[0].frame == "local":
+    if len(files) == 1:
+        return
+    check_one_datum(list(map(described, files)))
+    if len({records.format for records in files}) > 1 or not can_be_compared([r.datum for r in files]):
+        log.warn(
+            "The files do not show whether they have the same base and reference frame. "
+            "A step from one file to the next may be no movement."
+        )
+    if files[0].frame == "local":
         log.note("The files hold local coordinates, and are joined as if these had the same zero.")
 
 

@@ -82,3 +82,9 @@ def arrays_of(shots: Shots) -> dict[str, NDArray[Any]]:
     """The arrays that these shots have, by name."""
     values = {each.name: getattr(shots, each.name) for each in fields(shots)}
     return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+
+
+def look_like_elevations(zenith: Floats) -> bool:
+    """Whether most sights would rise by over 45°, as they do when angles from the horizon are misread."""
+    aimed = zenith[np.isfinite(zenith) & (zenith != 0)]
+    return bool(2 * (np.cos(aimed) > np.cos(np.pi / 4)).sum() > len(aimed))

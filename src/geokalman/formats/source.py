@@ -1,19 +1,20 @@
 """Opening files. Parsers never see a path: they get a `Source`, which bytes from anywhere can make."""
 
-import codecs
 import gzip
 import io
 import os
 import sys
+import unicodedata
 import zlib
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import IO, TypeAlias
 
 from geokalman.errors import InputError
 from geokalman.formats.limits import MAX_BYTES, too_large, unpacked_limit
+from geokalman.formats.text import decode, look_western, normalised
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Paths: TypeAlias = PathLike | Sequence[PathLike]
@@ -21,7 +22,6 @@ Paths: TypeAlias = PathLike | Sequence[PathLike]
 MAX_LINE_BYTES = 1 << 16
 _CHUNK = 1 << 24
 _HEAD_BYTES = 1 << 17
-_CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,10 @@ class Source:
     name: str
     data: bytes
     separator: str | None = None  # known for the cells of a workbook or a Parquet file
+    guessed: bool = False  # see `Text`
+    doubt: str = ""
+    sheet: str = ""  # its title, if this is a sheet of a workbook
+    sheets: tuple["Source", ...] = ()  # of a workbook that has several
 
     @cached_property
     def head(self) -> list[str]:
@@ -41,10 +45,13 @@ class Source:
     @property
     def stem(self) -> str:
         """The file's name without its folder and endings."""
-        return Path(self.name.removesuffix(".gz")).stem
+        file = self.name.removesuffix(f", sheet {self.sheet!r}")
+        return _composed(Path(file.removesuffix(".gz")).stem)
 
     def error(self, message: str, line: int | None = None) -> InputError:
         """An error that names this file, and the line if given."""
+        if self.guessed and not look_western(message.split()):
+            message += " If these letters are wrong, give --encoding."
         return InputError(f"{self.name}{'' if line is None else f', line {line}'}: {message}")
 
 
@@ -59,11 +66,17 @@ def path_list(paths: Paths) -> list[PathLike]:
     return listed
 
 
-def open_source(path: PathLike) -> Source:
+def open_source(path: PathLike, encoding: str | None = None) -> Source:
     """Read a file, or standard input for `-`."""
     if path == "-" or path == Path("-"):
-        return make_source(_read_within(sys.stdin.buffer, MAX_BYTES, "standard input"), "standard input")
-    return make_source(read_bytes(path), os.fspath(path))
+        name = "standard input"
+        return make_source(_read_within(sys.stdin.buffer, MAX_BYTES, name), name, encoding)
+    return make_source(read_bytes(path), os.fspath(path), encoding)
+
+
+def open_sources(paths: Paths, encoding: str | None) -> Iterator[Source]:
+    """Read one file after the other."""
+    return (open_source(path, encoding) for path in path_list(paths))
 
 
 def read_bytes(path: PathLike, limit: int | None = None) -> bytes:
@@ -81,15 +94,14 @@ def read_bytes(path: PathLike, limit: int | None = None) -> bytes:
         raise InputError(f"Cannot read {name}: {error.strerror or error}.") from error
 
 
-def make_source(data: bytes, name: str) -> Source:
+def make_source(data: bytes, name: str, encoding: str | None = None) -> Source:
     """Unpack and decode the bytes of a file."""
     if data.startswith(b"\x1f\x8b"):
         data = _gunzip(data, name)
     if data.startswith((b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        from geokalman.formats.tables import sheets
-
-        return Source(name, sheets.as_text(data, name), sheets.SEPARATOR)
-    source = Source(name, to_utf8(data))
+        return _sheets_source(data, name)
+    text = decode(data, encoding)
+    source = Source(name, normalised(text.data), guessed=text.guessed, doubt=text.doubt)
     if not source.data or source.data.isspace():
         raise source.error("the file is empty.")
     _check_line_length(source)
@@ -98,30 +110,24 @@ def make_source(data: bytes, name: str) -> Source:
 
 def to_utf8(data: bytes) -> bytes:
     """Text in UTF-8, UTF-16 or cp1252, with any line end, as UTF-8 with `\\n`."""
-    if encoding := _wide_encoding(data):
-        data = data.decode(encoding, errors="replace").encode()
-    if not data.isascii():
-        data = data.replace(codecs.BOM_UTF8, b"")  # joined files carry one each
-        # Whatever is not UTF-8 is cp1252, so that a file that two programs have written reads too.
-        try:
-            data.decode()
-        except UnicodeDecodeError:
-            data = data.decode(errors="surrogateescape").translate(_CP1252).encode()
-    if b"\r" in data:
-        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return data.rstrip(b"\x00\x1a")  # left by a power cut and by DOS
+    return decode(data).data
 
 
-def _wide_encoding(data: bytes) -> str | None:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    start = data[:400]
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 3 and min(even, odd) < len(start) / 20:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
+def _sheets_source(data: bytes, name: str) -> Source:
+    from geokalman.formats.tables.sheets import SEPARATOR, as_texts
+
+    texts = {_composed(title): text for title, text in as_texts(data, name).items()}
+    sheets = tuple(
+        Source(f"{name}, sheet {title!r}", normalised(text), SEPARATOR, sheet=title)
+        for title, text in texts.items()
+    )
+    if len(sheets) == 1:
+        return replace(sheets[0], name=name)
+    return Source(name, sheets[0].data, SEPARATOR, sheets=sheets)
+
+
+def _composed(name: str) -> str:
+    return unicodedata.normalize("NFC", name)
 
 
 def _read_within(stream: IO[bytes] | gzip.GzipFile, limit: int, name: str) -> bytes:

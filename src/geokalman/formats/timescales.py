@@ -1,12 +1,13 @@
 """Calendar dates, GPS time and time zones, as datetime64[ns]. NaT marks a time that cannot be."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from geokalman._typing import Booleans, Floats, Times
+from geokalman._typing import Booleans, Floats, Integers, Times
 from geokalman.errors import InputError
 from geokalman.formats.log import UNDATED, Rows
 from geokalman.formats.options import Options
@@ -16,6 +17,8 @@ SECOND = np.timedelta64(1_000_000_000, "ns")
 DAY = 86400 * SECOND
 UNIX_EPOCH = np.datetime64("1970-01-01", "ns")
 GPS_EPOCH = np.datetime64("1980-01-06", "ns")
+J2000 = np.datetime64("2000-01-01T12:00", "ns")
+ROLLOVER = 1024 * 7 * DAY  # after which the week number that GPS broadcasts starts again
 _MJD_OF_UNIX_EPOCH = 40587
 _IN_LEAP_SECOND = "inside a leap second"
 
@@ -25,6 +28,7 @@ _LEAPS = np.array(
     1994-07 1996-01 1997-07 1999-01 2006-01 2009-01 2012-07 2015-07 2017-01""".split(),  # noqa: SIM905
     dtype="datetime64[ns]",
 )
+_LEAPS_KNOWN_UNTIL = np.datetime64("2027-06-28", "ns")  # when the IERS list that was used expires
 _OFFSET = re.compile(r"(?:UTC|GMT)?\s*([-+])(\d{1,2})(?::?([0-5]\d))?")
 
 
@@ -45,9 +49,28 @@ def calendar(year: Floats, month: Floats, day: Floats) -> Times:
     return np.where(valid & (date < starts[months + 1]), date, NAT)
 
 
+def from_day_of_year(year: Floats, day: Floats) -> Times:
+    """Day 1 is the first of January. A fraction is the time of day."""
+    one = np.ones(len(year))
+    return calendar(year, one, one) + duration(np.round((day - 1) * 86400, 3))
+
+
+def from_decimal_year(years: Floats) -> Times:
+    """Years with a fraction, to the second."""
+    one = np.ones(len(years))
+    start = calendar(np.floor(years), one, one)
+    length = (calendar(np.floor(years) + 1, one, one) - start) / SECOND
+    return start + duration(np.asarray(np.rint(years % 1 * length), dtype=np.float64))
+
+
+def from_fields(fields: Sequence[Floats]) -> Times:
+    """From year, month, day, hour, minute and second."""
+    return calendar(*fields[:3]) + duration(clock(*fields[3:]))
+
+
 def full_year(year: Floats) -> Floats:
-    """Years of two digits are 1980 to 2079."""
-    return np.where(year < 80, year + 2000, np.where(year < 100, year + 1900, year))
+    """Years of two digits are 1960 to 2059."""
+    return np.where(year < 60, year + 2000, np.where(year < 100, year + 1900, year))
 
 
 def clock(hour: Floats, minute: Floats, second: Floats) -> Floats:
@@ -74,6 +97,40 @@ def from_gps_week(week: Floats, seconds: Floats) -> Times:
     return GPS_EPOCH + duration(np.where(valid, week, np.nan) * 604800) + duration(seconds)
 
 
+def undo_rollover(time: Times, rows: Rows, options: Options) -> Times:
+    """Mend dates that are a multiple of 1024 weeks off, against the rows beside them or against `--date`."""
+    ticks = time.view(np.int64)
+    if options.date is None and int(ticks.max()) - int(ticks.min()) < int((ROLLOVER - DAY).astype(np.int64)):
+        return time
+    known = np.flatnonzero(rows.keep & ~np.isnat(time))
+    if not len(known):
+        return time
+    eras = np.zeros(len(time), dtype=np.int64)
+    eras[known[1:]] = np.cumsum(_rollovers(np.diff(time[known])))
+    # A receiver that misses a rollover falls back, so the latest dates are right, unless they are still to come.
+    shifts = eras[known].max() - eras
+    if shifts[known].any() and (time + shifts * ROLLOVER)[known].max() > np.datetime64("now") + 366 * DAY:
+        shifts -= 1
+    if options.date is not None:
+        first = time[known[:1]] + shifts[known[0]] * ROLLOVER
+        if stated := int(_rollovers(np.datetime64(options.date, "ns") - first)[0]):
+            rows.log.used.add("date")
+            shifts += stated
+    if not shifts[known].any():
+        return time
+    rows.log.note(
+        "Dates are off by 1024 weeks, as after a GPS week rollover. They have been corrected. "
+        "The receiver may need new firmware."
+    )
+    return np.asarray(time + shifts * ROLLOVER)
+
+
+def _rollovers(steps: NDArray[np.timedelta64]) -> Integers:
+    """How many times 1024 weeks each step is, to within a day; else 0."""
+    count = np.rint(steps / ROLLOVER)
+    return np.where(np.abs(steps / ROLLOVER - count) <= DAY / ROLLOVER, count, 0).astype(np.int64)
+
+
 def count_days(seconds: Floats, usable: Booleans) -> Floats:
     """The day, from 0, of each time of day. A clock that falls back by over 12 hours has passed midnight."""
     known = np.isfinite(seconds) & usable
@@ -96,6 +153,7 @@ def first_day(rows: Rows, options: Options) -> np.datetime64:
             "The file has no dates, so its times count from 1970-01-01. Give the day with --date.", UNDATED
         )
         return UNIX_EPOCH
+    rows.log.used.add("date")
     return np.datetime64(options.date, "ns")
 
 
@@ -103,8 +161,8 @@ def to_utc(
     time: Times, rows: Rows, options: Options, *, stated: str | None = None, usual: str = "UTC"
 ) -> Times:
     """Convert from the scale that the file states, else from the user's, else from the format's usual one."""
-    if stated and options.timezone and options.timezone.upper() != stated:
-        rows.log.note(f"The file states its time scale ({stated}), so --timezone is not used.")
+    if options.timezone and (not stated or _scale_of(options.timezone) == _scale_of(stated)):
+        rows.log.used.add("timezone")
     if not stated and not options.timezone:
         rows.log.note(
             f"The file states no time scale: {usual} is assumed. If that is wrong, give --timezone."
@@ -117,6 +175,16 @@ def to_utc(
     if (offset := zone_offset(zone)) is not None:
         return time - offset * SECOND
     return _civil_to_utc(time, zone, rows)
+
+
+def as_written(time: Times, rows: Rows, options: Options) -> Times:
+    """For daily solutions, where seconds do not matter: UTC, unless the user gives a zone."""
+    return to_utc(time, rows, options, stated=None if options.timezone else "UTC")
+
+
+def _scale_of(zone: str) -> int | str:
+    offset = zone_offset(zone)
+    return zone.upper().replace("GPST", "GPS") if offset is None else offset
 
 
 def zone_offset(zone: str) -> int | None:
@@ -135,8 +203,16 @@ def drop_leap_seconds(utc: Times, sixty: Booleans, rows: Rows) -> None:
 
 
 def _gps_to_utc(time: Times, rows: Rows) -> Times:
+    ticks = time.view(np.int64)
+    if ticks.max() > _LEAPS_KNOWN_UNTIL.astype(np.int64) and (rows.keep & (time > _LEAPS_KNOWN_UNTIL)).any():
+        rows.log.warn(
+            f"The data go past {_LEAPS_KNOWN_UNTIL.astype('datetime64[D]')}, where the table of leap seconds "
+            "ends. If one was added since, later times are a second off. Upgrade geokalman."
+        )
     starts = _LEAPS + np.arange(len(_LEAPS)) * SECOND  # of each inserted second, in GPS time
-    count = np.searchsorted(starts.view(np.int64), time.view(np.int64), side="right")
+    if ticks.min() >= (starts[-1] + SECOND).astype(np.int64):  # the usual case needs no search
+        return np.asarray(time - len(_LEAPS) * SECOND)
+    count = np.searchsorted(starts.view(np.int64), ticks, side="right")
     rows.drop((count > 0) & (time < starts[count - 1] + SECOND), _IN_LEAP_SECOND)
     return np.asarray(time - count * SECOND)
 

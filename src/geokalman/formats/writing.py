@@ -1,5 +1,6 @@
 """Writing tables, and file names that are safe to make from the names in a file."""
 
+import csv
 import hashlib
 import re
 from collections.abc import Mapping
@@ -15,6 +16,7 @@ from geokalman._files import replacing
 _FORMULA = r"^(\s*[=+@-]|[\t\r])"
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 _LONGEST_NAME = 60
+_LONGEST_HEADER = 1 << 16
 
 
 def write_table(path: Path, columns: Mapping[str, ArrayLike], *, decimals: int | None = None) -> None:
@@ -33,6 +35,18 @@ def write_table(path: Path, columns: Mapping[str, ArrayLike], *, decimals: int |
 def csv_text(columns: Mapping[str, ArrayLike], *, decimals: int | None = None, header: bool = True) -> str:
     """The CSV that `write_table` writes, for standard output or for appending."""
     return str(_write_csv(None, columns, decimals, header))
+
+
+def column_names(path: Path) -> list[str]:
+    """Those of a table as `write_table` writes it. Any other file gives other names, or none."""
+    try:
+        with path.open("rb") as file:
+            if path.suffix.lower() == ".parquet":
+                return list(pl.read_parquet_schema(file))
+            line = file.readline(_LONGEST_HEADER).decode(errors="replace")
+    except (OSError, pl.exceptions.PolarsError):
+        return []
+    return [name.removeprefix("'") for name in next(csv.reader(line.splitlines()[:1]), [])]
 
 
 def safe_file_name(name: str) -> str:

@@ -8,6 +8,7 @@ import datetime
 import re
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +19,8 @@ from geokalman.errors import InputError
 from geokalman.formats.geodesy import local_axes
 from geokalman.formats.log import NEW_YEAR, UNDATED, Log, NoRowsError
 from geokalman.formats.options import Options
-from geokalman.formats.reader import _parse, detect
-from geokalman.formats.records import _along, _rotated, points_of
+from geokalman.formats.reader import detect, parse_records
+from geokalman.formats.records import _along, _rotated, base_changes, points_of
 from geokalman.formats.shots import arrays_of
 from geokalman.formats.source import Source
 from geokalman.formats.total_station import gsi, shot_table
@@ -71,6 +72,7 @@ class Parser:
     latest_shots: list[str] = field(default_factory=list)  # those that share the latest time
     dropped: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def take(self, block: NewLines, options: Options, patient: bool) -> dict[str, Any] | None:
         """The new rows' arrays. With `patient`, a text that is not understood may be an unfinished header."""
@@ -83,6 +85,7 @@ class Parser:
             parsed = self._parse(lines, block.name, options)
             self._check_layout(parsed, block.name)
             parsed = self._dated(parsed, lines, block.name, options)
+            self._check_encoding(parsed, block)
             self._count(parsed.log, lines[:old] if known else [], block.name, options)
         except NoRowsError:
             self.context += lines[len(known) :][-_TAIL_LINES:]
@@ -127,6 +130,9 @@ class Parser:
                 f"{name} runs backward in time, so it cannot grow. Sort it with `geokalman convert`."
             )
         trial.named = bool(parsed.arrays["target"][0])
+        parsed.log.used |= {"encoding", "target"} if trial.named else {"encoding"}
+        parsed.log.warn_of_unused(options, [Path(name).name])
+        trial.warnings = sorted(parsed.log.warnings)
         if trial.format == "table" and options.date_order is None:
             trial.date_order = trial._settled_order(lines, name, options, time)
         vars(self).update(vars(trial))
@@ -180,7 +186,7 @@ class Parser:
         return _Parsed(lines[rows.keep], arrays, rows.log, int(lines[0]), int(lines[-1]))
 
     def _parse_series(self, source: Source, options: Options) -> _Parsed:
-        records = _parse(source, options)
+        records = parse_records(source, options)
         kept = np.sort(np.concatenate(list(points_of(records).values())))
         coordinates, count = records.coordinates[kept], len(kept)
         if not self.frame:
@@ -211,12 +217,20 @@ class Parser:
                 np.int64
             ),
         }
+        if records.bases is not None and records.quality is not None:
+            for _, sentence in base_changes(records.time[kept], records.bases[kept], records.quality[kept]):
+                records.rows.log.warn(sentence)
         lines = records.rows.lines - 1
         return _Parsed(lines[kept], arrays, records.rows.log, int(lines[0]), int(lines[-1]))
 
     def _check_layout(self, parsed: _Parsed, name: str) -> None:
         if bool(parsed.arrays["target"][0]) != self.named:
             raise InputError(f"{name}: it is no longer clear which column names the points. Give --columns.")
+
+    def _check_encoding(self, parsed: _Parsed, block: NewLines) -> None:
+        if block.guessed or block.doubt:
+            source = Source(Path(block.name).name, b"", guessed=block.guessed, doubt=block.doubt)
+            parsed.log.check_encoding(source, np.unique(parsed.arrays["target"]))
 
     def _count(self, log: Log, old: list[str], name: str, options: Options) -> None:
         """Count the rows that the new lines lost, and keep what the reader assumed."""
@@ -227,6 +241,7 @@ class Parser:
             self._drop(reason, count)
         notes = (note for note in log.remarks if not (old and log.codes.get(note) in (UNDATED, NEW_YEAR)))
         self.notes = sorted({*self.notes, *notes})[:_MOST_NOTES]
+        self.warnings = sorted({*self.warnings, *log.warnings})[-_MOST_NOTES:]
 
     def _drop(self, reason: str, count: int) -> None:
         if count:
@@ -242,7 +257,7 @@ class Parser:
             lag = self.anchor[1] - int(parsed.arrays["time"][same[-1]]) if len(same) else 0
             return lag if lag > _DAY // 2 else 0
 
-        if behind() and options.date is not None:  # a zone's offset depends on the true day
+        if behind() and "date" in parsed.log.used:  # a zone's offset depends on the true day
             self.days += round(behind() / _DAY)
             parsed = self._parse(lines, name, options)
         return parsed._replace(arrays=parsed.arrays | {"time": parsed.arrays["time"] + behind()})

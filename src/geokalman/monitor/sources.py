@@ -15,7 +15,8 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from geokalman.errors import InputError
-from geokalman.formats.source import MAX_LINE_BYTES, _wide_encoding, to_utf8
+from geokalman.formats.source import MAX_LINE_BYTES
+from geokalman.formats.text import decode, normalised, wide_encoding
 
 BLOCK_BYTES = 2 << 20
 PATIENCE = 0.5  # seconds between two looks at an input that has nothing new
@@ -43,6 +44,8 @@ class NewLines(NamedTuple):
     name: str
     first: int  # the number of its first line
     written: float  # when, by the clock
+    guessed: bool = False  # see `Text`
+    doubt: str = ""
 
 
 def _whole(data: bytes, name: str) -> int:
@@ -53,15 +56,19 @@ def _whole(data: bytes, name: str) -> int:
     return end
 
 
-def _lines(data: bytes, after_return: bool) -> list[str]:
+def _new_lines(
+    data: bytes, after_return: bool, encoding: str | None, name: str, first: int, written: float
+) -> NewLines:
     """A power cut leaves zero bytes, and a line end of two bytes may have been cut in half."""
     data = data.replace(b"\0", b"")
-    text = to_utf8(data.removeprefix(b"\n") if after_return else data).decode()
-    return [line if len(line) < MAX_LINE_BYTES // 4 else "?" for line in text.split("\n")[:-1]]
+    text = decode(data.removeprefix(b"\n") if after_return else data, encoding)
+    lines = normalised(text.data).decode().split("\n")[:-1]
+    lines = [line if len(line) < MAX_LINE_BYTES // 4 else "?" for line in lines]
+    return NewLines(lines, name, first, written, text.guessed, text.doubt)
 
 
 def _refuse_binary(start: bytes, name: str) -> None:
-    if start.startswith(_NOT_TEXT) or (len(start) > 16 and _wide_encoding(start)):
+    if start.startswith(_NOT_TEXT) or (len(start) > 16 and wide_encoding(start)):
         raise InputError(
             f"{name} is compressed, a workbook or UTF-16, so it cannot be read as it grows. "
             "Make a plain table of it with `geokalman convert`."
@@ -77,7 +84,8 @@ def _mark(file: IO[bytes], offset: int) -> str:
 
 
 class GrowingFile:
-    def __init__(self, path: Path, position: Position) -> None:
+    def __init__(self, path: Path, position: Position, encoding: str | None = None) -> None:
+        self.encoding = encoding
         self.path, self.position, self.name = path, position, str(path)
         self.notes: list[str] = []
         self.missing = self.half_line = False
@@ -120,7 +128,9 @@ class GrowingFile:
             self.half_line = end < len(data)
             if not end:
                 return
-            block = NewLines(_lines(data[:end], before == b"\r"), name, position.lines + 1, status.st_mtime)
+            block = _new_lines(
+                data[:end], before == b"\r", self.encoding, name, position.lines + 1, status.st_mtime
+            )
             position.offset, position.lines = position.offset + end, position.lines + len(block.lines)
             position.mark, position.inode = _mark(file, position.offset), status.st_ino
             yield block
@@ -158,7 +168,8 @@ class StandardInput:
 
     name, missing = "standard input", False
 
-    def __init__(self, position: Position) -> None:
+    def __init__(self, position: Position, encoding: str | None = None) -> None:
+        self.encoding = encoding
         self.position, self.ended, self._fresh, self._after_return = position, False, True, False
         self.notes: list[str] = []
         self._data, self._count = b"", 0
@@ -195,7 +206,9 @@ class StandardInput:
         whole, self._data = self._data[:end], self._data[end:]
         self.position.partial = (self._left + self._data).decode("latin-1")
         if whole:
-            block = NewLines(_lines(whole, self._after_return), self.name, self._count + 1, time.time())
+            block = _new_lines(
+                whole, self._after_return, self.encoding, self.name, self._count + 1, time.time()
+            )
             self._count, self._after_return = self._count + len(block.lines), whole.endswith(b"\r")
             self.position.line_bytes = len(block.lines[-1]) if block.lines else self.position.line_bytes
             yield block

@@ -46,6 +46,7 @@ def compare_document(compared: ComparedVariants, files: Sequence[str], settings:
         plot=Figure(what, "Each variant's estimate", panels, own_legends=True),
         overview=[Table(header, rows), *comparison._notes()],
         assumption=_READING,
+        warnings=series.warnings,
         notes=[*series.notes, *map(sentence, compared.selection.findings)],
         input={"files": files, "description": what},
         settings=settings.described() | {"axis": compared.axis},

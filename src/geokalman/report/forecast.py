@@ -66,7 +66,7 @@ def forecast_document(forecast: SeriesForecast, files: Sequence[str]) -> Documen
         plot=Figure(title, "The record's end and the forecast", [_panel(forecast, axis) for axis in axes]),
         overview=[Table(header, list(map(_overview_row, axes))), *_back_test_method(forecast)],
         assumption=_ASSUMPTION,
-        warnings=worded(WARNINGS),
+        warnings=[*series.warnings, *worded(WARNINGS)],
         notes=[*series.notes, *worded(NOTES)],
         sections=[Section("Parameters", ["Lengths are in metres.", _parameters(axes)])],
         input=describe_series(forecast.selection, files),

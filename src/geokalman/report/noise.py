@@ -30,7 +30,7 @@ def noise_document(point: Point, axes: Sequence[AxisNoise], verdict: Verdict) ->
         verdict=verdict,
         plot=Figure(title, "The observed and the fitted noise", charts, 2) if charts else None,
         overview=tables,
-        warnings=warnings_of(verdict),
+        warnings=[*point.selection.series.warnings, *warnings_of(verdict)],
         notes=[*point.selection.series.notes, *notes_of(verdict)],
     )
 

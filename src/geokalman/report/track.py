@@ -65,7 +65,7 @@ def track_document(prism: MovingPrism, files: Sequence[str]) -> Document:
         ],
         assumption="Positions are from the instrument, and north is the zero of its circle. If the model is right, "
         "the mean of d²/D is 1.",
-        warnings=warnings_of(prism.verdict),
+        warnings=[*shots.warnings, *warnings_of(prism.verdict)],
         notes=[*shots.notes, *notes_of(prism.verdict)],
         sections=sections,
         input=describe_shots(shots, files),

@@ -95,8 +95,8 @@ def run_monitor(
     if not (piped or follow or path.exists() or state.exists()):
         raise InputError(f"Cannot read {path}: No such file or directory.")
     with open_journal(state, folder, settings, time.time()) as journal:
-        position = journal.watch.position
-        feed = StandardInput(position) if piped else GrowingFile(path, position)
+        position, encoding = journal.watch.position, settings.reading_options.encoding
+        feed = StandardInput(position, encoding) if piped else GrowingFile(path, position, encoding)
         return _Run(journal, feed, settings, report, follow, stop or threading.Event(), on_alarm).to_the_end()
 
 

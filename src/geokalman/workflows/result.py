@@ -17,14 +17,47 @@ from geokalman.report.render import text as as_text
 DECIMALS = 9  # a nanometre
 
 
+def _command_of(folder: Path) -> object:
+    """The command whose summary is in a folder, or None."""
+    try:
+        return json.loads((folder / "summary.json").read_bytes())["command"]
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+
+
+def is_result_table(path: Path) -> bool:
+    """Whether geokalman wrote this table as a result, by its columns and the summary beside it."""
+    from geokalman.formats.writing import column_names
+
+    names = column_names(path)
+    estimates = [name.removesuffix("_std_m") for name in names if name.endswith("_std_m")]
+    if names[:1] == ["time"] and "flag" in names and any(f"{name}_observed_m" in names for name in estimates):
+        return True
+    command = _command_of(path.parent)
+    if path.stem == "series":
+        forecast = ["time", *(f"{name}_m" for name in estimates), *(f"{name}_std_m" for name in estimates)]
+        return command == "forecast" and names == forecast
+    return command is not None
+
+
 def _refuse_to_overwrite_history(folder: Path, command: str) -> None:
     """A monitor's series cannot be made again, and a backlog's summary is its index."""
-    try:
-        owner = json.loads((folder / "summary.json").read_bytes())["command"]
-    except (OSError, ValueError, LookupError, TypeError):
-        return
+    owner = _command_of(folder)
     if owner != command and owner in ("monitor", "batch"):
         raise InputError(f"{folder} holds the results of `geokalman {owner}`. Choose another output folder.")
+
+
+def _refuse_to_overwrite_foreign(path: Path, columns: list[str]) -> None:
+    from geokalman.formats.writing import column_names
+
+    if not path.is_file() or is_result_table(path):
+        return
+    # A run that was killed leaves tables with no summary. A forecast's columns are too common to prove that.
+    if path.stem == "series" or column_names(path) != columns:
+        raise InputError(
+            f"{path} is not a result of geokalman, and would be overwritten. "
+            "Move it, or choose another output folder."
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +108,8 @@ class Result:
             The paths of the files.
 
         Raises:
-            GeokalmanError: if the folder cannot be written, is in use, or holds an input or a monitor's history.
+            GeokalmanError: if the folder cannot be written, is in use, or holds an input, a monitor's history
+                or a table of the same name that is no result.
         """
         from geokalman.formats.writing import write_table
 
@@ -87,15 +121,18 @@ class Result:
         _refuse_to_overwrite_history(folder, self.summary["command"])
         with locked(folder), scratch_folder(folder) as new:
             for name, columns in tables.items():
+                _refuse_to_overwrite_foreign(folder / (name + suffix), list(columns))
+            for name, columns in tables.items():
                 write_table(new / (name + suffix), columns, decimals=DECIMALS)
             for name, content in documents.items():
                 write_bytes(new / name, content)
             # All is written: only now do an earlier run's files go, so that none stays beside the new ones.
             if (folder / "summary.json").exists():
-                earlier = [name + other for name in tables for other in (".csv", ".parquet")]
-                for name in ("summary.json", "plot.png", "report.html", *earlier):
-                    if not self._is_input(folder / name):
-                        (folder / name).unlink(missing_ok=True)
+                earlier = [folder / (name + other) for name in tables for other in (".csv", ".parquet")]
+                pages = [folder / name for name in ("summary.json", "plot.png", "report.html")]
+                for path in [*pages, *filter(is_result_table, earlier)]:
+                    if not self._is_input(path):
+                        path.unlink(missing_ok=True)
             for name in names:
                 (new / name).replace(folder / name)
         return [folder / name for name in names]

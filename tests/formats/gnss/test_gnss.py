@@ -103,7 +103,7 @@ def test_wandering_stamps_are_kept_as_written(file):
 
 def test_static_mode_is_pointed_out(file):
     def warned(text):
-        return any("static-mode" in note for note in gk.read(file(text)).notes)
+        return any("static-mode" in each for each in gk.read(file(text)).warnings)
 
     assert warned(samples.rtklib().replace("kinematic", "PPP Static"))
     assert warned(samples.csrs().replace("BWD", "SCA", 1))

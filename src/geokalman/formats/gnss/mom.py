@@ -29,6 +29,7 @@ def parse(source: Source, options: Options) -> Records:
     )
     if options.unit is None:
         rows.log.note("A .mom file states no unit: millimetres are assumed. If that is wrong, give --unit.")
+    rows.log.used.add("unit")
     offsets, transients = [], []
     for number, line in enumerate(source.head, start=1):
         if (match := _KEYWORD.match(line)) and (kind := match[1].lower()) != "sampling period":
@@ -48,7 +49,7 @@ def parse(source: Source, options: Options) -> Records:
     return Records(
         rows=rows,
         format="mom",
-        time=timescales.to_utc(time, rows, options, stated=None if options.timezone else "UTC"),
+        time=timescales.as_written(time, rows, options),
         frame="local",
         coordinates=field[1][:, None] * LENGTHS[options.unit or "mm"],
         channels=("value",),

@@ -1,61 +1,24 @@
-"""NMEA 0183 logs: positions from GGA, dates from RMC or ZDA, uncertainties from GST."""
+"""NMEA 0183 logs: positions from GGA, GNS or GGK, dates from RMC or ZDA, uncertainties from GST."""
 
 import re
 
 import numpy as np
 import polars as pl
 
-from geokalman._typing import Booleans, Floats, Integers, Times
-from geokalman.formats import timescales
-from geokalman.formats.fields import lines_of
-from geokalman.formats.geodesy import to_ecef
+from geokalman._typing import Booleans, Floats, Times
+from geokalman.formats import plausible, timescales
+from geokalman.formats.datum import FRAME, HEIGHTS, WGS84, Trait
+from geokalman.formats.geodesy import metres_per_degree, to_ecef
+from geokalman.formats.gnss.fixes import NO_FIX, Fixes, read_fixes
+from geokalman.formats.gnss.sentences import Sentences, find_sentences
 from geokalman.formats.log import CUT_SHORT, NO_POSITION, UNREADABLE, NoRowsError, Rows
 from geokalman.formats.options import Options
-from geokalman.formats.records import Records, coded_quality, covariance_matrices
-from geokalman.formats.series import Quality
+from geokalman.formats.records import Records, covariance_matrices
 from geokalman.formats.source import Source
 
-_QUALITIES = {
-    1: Quality.SINGLE,
-    2: Quality.DGPS,
-    3: Quality.PPP,
-    4: Quality.FIXED,
-    5: Quality.FLOAT,
-    6: Quality.DEAD_RECKONING,
-    9: Quality.SBAS,
-}
-_SENTENCE = re.compile(rb"\$[A-Z]{2}(GGA|RMC|ZDA|GSV|GSA),")
-
-
-class _Sentences:
-    """The sentences of one type, split into fields that are numbered as in the standard."""
-
-    def __init__(self, found: pl.DataFrame, kind: str, fields: int) -> None:
-        found = found.filter(pl.col("kind") == kind)
-        self.lines: Integers = found["line"].to_numpy()
-        self.places: Integers = found["place"].to_numpy()
-        self.sound: Booleans = found["sound"].to_numpy()
-        self.closed: Booleans = found["closed"].to_numpy()
-        self.fields = found["body"].str.split_exact(",", fields).struct.unnest()
-
-    def text(self, index: int) -> pl.Series:
-        return self.fields.to_series(index)
-
-    def number(self, index: int) -> Floats:
-        values = self.text(index).cast(pl.Float64, strict=False).to_numpy()
-        return np.where(np.abs(values) < 1e9, values, np.nan)
-
-    def seconds(self) -> Floats:
-        return timescales.clock(*timescales.split_digits(self.number(1)))
-
-    def angle(self, index: int, positive: str, negative: str) -> Floats:
-        degrees, minutes = np.divmod(self.number(index), 100)
-        sign = (
-            self.text(index + 1)
-            .replace_strict({positive: 1.0, negative: -1.0}, default=None)
-            .cast(pl.Float64)
-        )
-        return np.where((minutes <= 60) & (degrees >= 0), (degrees + minutes / 60) * sign.to_numpy(), np.nan)
+_SENTENCE = re.compile(rb"\$([A-Z]{2}(GGA|GNS|RMC|ZDA|GSV|GSA)|PTNL,GGK),")
+_METRES_A_MINUTE = 1852.0
+_SHORTEST_OUTAGE = 60 * timescales.SECOND  # of the finer sentence, before the coarser one stands in
 
 
 def recognise(source: Source) -> bool:
@@ -64,72 +27,120 @@ def recognise(source: Source) -> bool:
 
 
 def parse(source: Source, options: Options) -> Records:
-    """Read the GGA sentences of a log."""
-    found = _find_sentences(source)
-    gga = _Sentences(found, "GGA", 14)
-    if not len(gga.lines):
+    """Read the positions of a log."""
+    found = find_sentences(source)
+    fixes = read_fixes(found)
+    if fixes is None:
         raise NoRowsError(
-            f"{source.name}: the log has no GGA sentence, which alone carries a height. Enable GGA."
+            f"{source.name}: the log has no sentence with a position and a height. Enable GGA, GNS or GGK."
         )
-    rows = Rows(source, gga.lines)
-    # A log that writes checksums writes them always: a sentence without one has lost its end.
-    whole = gga.closed if gga.closed.mean() >= 0.5 else gga.text(12).is_not_null().to_numpy()
-    rows.drop(~whole & (gga.lines == source.data.count(b"\n") + 1), CUT_SHORT)
-    rows.drop(~whole, UNREADABLE)
-    rows.drop(~gga.sound, "bad checksum")
-    code = gga.number(6)
-    rows.drop(~(code > 0), NO_POSITION)
+    rows = Rows(source, fixes.lines)
+    if not fixes.whole.all():
+        rows.drop(~fixes.whole & (fixes.lines == source.data.count(b"\n") + 1), CUT_SHORT)
+        rows.drop(~fixes.whole, UNREADABLE)
+    rows.drop(~fixes.sound, "bad checksum")
+    rows.drop(fixes.quality == NO_FIX, NO_POSITION)
+    plausible.require(
+        rows, fixes.laid_out, "its fields are not where they belong, or the height is not in metres"
+    )
     rows.require_some()
 
-    separation = gga.number(11)
-    if np.isfinite(separation[rows.keep]).any():
-        height, datum = gga.number(9) + separation, "WGS84, ellipsoidal heights"
-    else:
-        height, datum = gga.number(9), "WGS84, geodetic heights"
-    time = _time(gga, found, rows, options)
-    timescales.drop_leap_seconds(time, gga.number(1) % 100 >= 60, rows)
+    seconds = timescales.clock(*timescales.split_digits(fixes.clock))
+    time = timescales.undo_rollover(_time(fixes, seconds, found, rows, options), rows, options)
+    time = timescales.to_utc(time, rows, options, stated="UTC")
+    timescales.drop_leap_seconds(time, fixes.clock % 100 >= 60, rows)
+    bases = _keep_finest(fixes, time, rows)
+    ellipsoidal = np.isfinite(fixes.separation[rows.keep]).any()
+    height = fixes.altitude + fixes.separation if ellipsoidal else fixes.altitude
     return Records(
         rows=rows,
         format="nmea",
         time=time,
         frame="ecef",
-        coordinates=to_ecef(gga.angle(2, "N", "S"), gga.angle(4, "E", "W"), height),
-        covariance=_covariance(gga, _Sentences(found, "GST", 8)),
-        quality=coded_quality(code, _QUALITIES),
-        datum=datum,
+        coordinates=to_ecef(fixes.latitude, fixes.longitude, height),
+        covariance=_covariance(fixes, seconds, Sentences(found, "GST", 8)),
+        quality=fixes.quality,
+        datum=(Trait(FRAME, WGS84), Trait(HEIGHTS, "ellipsoidal" if ellipsoidal else "geodetic")),
+        bases=bases,
+        resolution=_resolution(fixes, rows.keep & np.isfinite(fixes.latitude)),
     )
 
 
-def _find_sentences(source: Source) -> pl.DataFrame:
-    """Every sentence that is used, wherever on its line it starts, with the verdict of its checksum."""
-    parts = pl.col("text").str.split_exact("*", 1)
-    found = (
-        pl.DataFrame({"text": lines_of(source.data).str.split("$").list.slice(1)})
-        .with_row_index("line", offset=1)
-        .explode("text")
-        .with_columns(kind=pl.col("text").str.slice(2, 3))
-        .filter(pl.col("kind").is_in(["GGA", "RMC", "ZDA", "GST"]) & ~pl.col("text").str.starts_with("P"))
-        .with_row_index("place")
-        .select(
-            "kind",
-            pl.col("line", "place").cast(pl.Int64),
-            body=parts.struct[0],
-            stated=parts.struct[1].str.slice(0, 2).str.pad_end(2, "?").str.to_integer(base=16, strict=False),
-            starred=parts.struct[1].is_not_null(),
-        )
-    )
-    lengths = found["body"].str.len_bytes().cast(pl.Int64).to_numpy()
-    text = np.frombuffer(found["body"].str.join("").cast(pl.Binary).item(), dtype=np.uint8)
-    computed = np.bitwise_xor.reduceat(text, np.cumsum(lengths) - lengths) if len(text) else lengths
-    return found.with_columns(
-        closed=pl.col("stated").is_not_null(),
-        sound=(pl.col("stated") == pl.Series(computed)).fill_null(~pl.col("starred")),
-    )
+def _keep_finest(fixes: Fixes, time: Times, rows: Rows) -> Floats:
+    """Where epochs have two sentences, keep the one with more digits. Returns the bases, which either may name."""
+    usable = np.flatnonzero(rows.keep & ~np.isnat(time) & np.isfinite(fixes.latitude + fixes.altitude))
+    twice = np.flatnonzero(time[usable][1:] == time[usable][:-1])
+    if not len(twice):
+        return fixes.base
+    bases = fixes.base.copy()
+    for one, other in ((usable[twice], usable[twice + 1]), (usable[twice + 1], usable[twice])):
+        bases[one] = np.where(np.isnan(bases[one]), bases[other], bases[one])
+
+    step = np.hypot(_METRES_A_MINUTE * 10.0**-fixes.angle_decimals, 10.0**-fixes.height_decimals)
+    # Of two that are equally fine, one with a height above the ellipsoid comes first, and then the earlier.
+    kinds = pl.DataFrame({"step": step, "no_geoid": np.isnan(fixes.separation), "sender": fixes.sender})
+    groups = kinds.with_row_index()[usable].group_by(kinds.columns, maintain_order=True).agg("index")
+    taken = time[:0]
+    for indices in groups.sort("step", "no_geoid", maintain_order=True)["index"]:
+        own = indices.to_numpy()
+        beaten = _beaten(time[own], taken)
+        if beaten.any():
+            rows.keep[own[beaten]] = False
+            rows.log.note("The log has two positions for its epochs. The one with more digits is read.")
+        taken = np.union1d(taken, time[own[~beaten]])
+    return bases
 
 
-def _time(gga: _Sentences, found: pl.DataFrame, rows: Rows, options: Options) -> Times:
-    """Give each GGA the day that puts it within 12 hours of a date sentence beside it."""
-    rmc, zda = _Sentences(found, "RMC", 10), _Sentences(found, "ZDA", 5)
+def _beaten(time: Times, finer: Times) -> Booleans:
+    """Which epochs of a coarse sentence give way to the sorted epochs of finer ones.
+
+    If the two run side by side, the coarse one does not fill the gaps of the other: its rounding would look like
+    a movement.
+    """
+    shared = np.isin(time, finer)
+    if not shared.any() or shared.sum() < min(len(time), len(finer)) / 2:
+        return shared
+    reach = max(_SHORTEST_OUTAGE, 2 * np.median(np.diff(finer, prepend=finer[0])))
+    return np.asarray(np.searchsorted(finer, time + reach, "right") > np.searchsorted(finer, time - reach))
+
+
+def _resolution(fixes: Fixes, usable: Booleans) -> tuple[float, ...] | None:
+    """The coarsest rounding that at least a quarter of the epochs have."""
+    if not usable.any():
+        return None
+    angle, height = (
+        10.0 ** -int(np.searchsorted(np.cumsum(np.bincount(decimals[usable])), usable.sum() / 4))
+        for decimals in (fixes.angle_decimals, fixes.height_decimals)
+    )
+    east, north = metres_per_degree(fixes.latitude[usable.argmax()])
+    return angle / 60 * east, angle / 60 * north, height
+
+
+def _own_dates(fixes: Fixes, rows: Rows, options: Options) -> Times:
+    """The dates in GGK. Most of Trimble's manuals put the month first, and some the day."""
+    first, second, year = timescales.split_digits(np.where(rows.keep, fixes.date, np.nan))
+    year = timescales.full_year(year)
+    readings = {
+        "mdy": timescales.calendar(year, first, second),
+        "dmy": timescales.calendar(year, second, first),
+    }
+    if options.date_order in readings:
+        rows.log.used.add("date_order")
+        return readings[options.date_order]
+
+    def doubt(order: str) -> tuple[int, np.timedelta64]:
+        dates = readings[order][~np.isnat(readings[order])]
+        return -len(dates), np.ptp(dates) if len(dates) else timescales.DAY
+
+    order = min(readings, key=doubt)
+    if doubt("mdy")[0] == doubt("dmy")[0] and (first != second)[rows.keep].any():
+        rows.log.note(f"The dates in GGK are read in the order {order}. If that is wrong, give --date-order.")
+    return readings[order]
+
+
+def _time(fixes: Fixes, seconds: Floats, found: pl.DataFrame, rows: Rows, options: Options) -> Times:
+    """Give each position the day that puts it within 12 hours of a date beside it."""
+    rmc, zda = Sentences(found, "RMC", 10), Sentences(found, "ZDA", 5)
     day, month, year = timescales.split_digits(rmc.number(9))
     # Before its first fix a receiver may report any date.
     trusted = rmc.sound & ((rmc.text(2) == "A") & rmc.text(10).is_not_null()).fill_null(False).to_numpy()
@@ -145,39 +156,42 @@ def _time(gga: _Sentences, found: pl.DataFrame, rows: Rows, options: Options) ->
     places = np.concatenate([rmc.places, zda.places])
     order = np.argsort(places)
     order = order[~np.isnat(dates[order]) & np.isfinite(date_seconds[order])]
-    seconds = gga.seconds()
+    if not len(order) and np.isfinite(fixes.date).any():
+        dates, date_seconds, places = _own_dates(fixes, rows, options), seconds, fixes.places
+        order = np.flatnonzero(~np.isnat(dates) & np.isfinite(seconds))
     if not len(order):
         return timescales.from_time_of_day(seconds, rows, options)
     dates, date_seconds, places = dates[order], date_seconds[order], places[order]
 
-    # Unwrapping the clock first carries the date through a long run of GGA with no date sentence.
+    # Unwrapping the clock first carries the date through a long run of positions with no date sentence.
     elapsed = timescales.count_days(seconds, rows.keep) * 86400 + seconds
-    after = np.searchsorted(places, gga.places)
+    after = np.searchsorted(places, fixes.places)
     neighbours = np.clip([after - 1, after], 0, len(places) - 1)
     apart = np.abs((date_seconds[neighbours] - seconds + 43200) % 86400 - 43200)
     # Two sessions may share a time of day: then go by whether this log puts the date first or last.
-    date_last = places[-1] > gga.places[-1] and places[0] > gga.places[0]
+    date_last = places[-1] > fixes.places[-1] and places[0] > fixes.places[0]
     later = apart[1] <= apart[0] if date_last else apart[1] < apart[0]
+    later |= places[neighbours[1]] == fixes.places  # its own date
     anchor = np.where(later, neighbours[1], neighbours[0])
     usable = np.flatnonzero(rows.keep & np.isfinite(seconds))
     if not len(usable):
         return np.full(len(seconds), timescales.NAT)
-    following = np.searchsorted(gga.places[usable], places[anchor])
+    following = np.searchsorted(fixes.places[usable], places[anchor])
     beside = usable[
-        np.clip(np.where(places[anchor] < gga.places, following, following - 1), 0, len(usable) - 1)
+        np.clip(np.where(places[anchor] <= fixes.places, following, following - 1), 0, len(usable) - 1)
     ]
     days = np.rint((date_seconds[anchor] - seconds[beside]) / 86400)
     days += np.rint((elapsed - seconds - elapsed[beside] + seconds[beside]) / 86400)
     return np.asarray(dates[anchor] + timescales.duration(days * 86400) + timescales.duration(seconds))
 
 
-def _covariance(gga: _Sentences, gst: _Sentences) -> Floats | None:
-    """The variances of the GST sentence that stands next to each GGA and has its time."""
-    if not len(gst.lines):
+def _covariance(fixes: Fixes, seconds: Floats, gst: Sentences) -> Floats | None:
+    """The variances of the GST sentence that stands next to each position and has its time."""
+    if not len(gst):
         return None
-    after = np.searchsorted(gst.places, gga.places)
+    after = np.searchsorted(gst.places, fixes.places)
     before, after = np.clip([after - 1, after], 0, len(gst.places) - 1)
-    stamps, seconds = np.where(gst.sound, gst.seconds(), np.nan), gga.seconds()
+    stamps = np.where(gst.sound, gst.seconds(), np.nan)
     match = np.where(stamps[before] == seconds, before, after)
     variances = [np.where(stamps[match] == seconds, gst.number(i)[match] ** 2, np.nan) for i in (7, 6, 8)]
     return covariance_matrices(variances, {}) if np.isfinite(variances).any() else None

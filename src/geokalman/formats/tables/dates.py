@@ -1,6 +1,7 @@
 """The times of a table's rows, from whichever columns hold them."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -18,13 +19,47 @@ _MONTH_NUMBERS = {name: float(number) for number, name in enumerate(cells.MONTHS
 _ISO = r"^(19|20)\d\d-\d\d-\d\d[T ]([01]\d|2[0-3]):\d\d:[0-5]\d(\.\d{1,9})?"
 _ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}  # where the year, month and day stand
 _FIRST_UNIX_TIME = 3e8  # 1979: a count of seconds beyond it is a date, not a stopwatch
+_MJD_OF_EXCEL_ZERO = 15018  # 1899-12-30
+# As Excel's day numbers these are 1954 to 2031; as modified Julian dates they would end in 1990.
+_EXCEL_DAYS = (20000, 48000)
+_DATE_WORDS = ("date", "datum", "fecha", "дата", "日期", "日付", "日時", "zeitstempel")
 
 
 def table_times(table: InputTable) -> Times:
     """UTC for each row. Rows whose time is unreadable are dropped."""
-    time = _times(table)
+    time = _times(replace(table, columns=[_in_one_form(table, column) for column in table.columns]))
     table.rows.drop(np.isnat(time), BAD_TIME)
     return time
+
+
+def _in_one_form(table: InputTable, column: Column) -> Column:
+    """Spell out Excel's day numbers, and the Unix times in a column that has dates too."""
+    role, text = column.heading.role, column.cells
+    if role not in ("time", "excel") or column.kind == "clock" or (text.str.len_bytes() >= 19).all():
+        return column
+    numbers = cells.to_numbers(text)
+    known = numbers[np.isfinite(numbers)]
+    if not len(known):
+        return column
+    days = (numbers >= _EXCEL_DAYS[0]) & (numbers < _EXCEL_DAYS[1])
+    others = text.filter(pl.Series(np.isnan(numbers))).drop_nulls()[:20]
+    mixed = any(cells.kind_of(cell) in ("date", "datetime") for cell in others)
+    is_date = any(key(word) in key(column.heading.name) for word in _DATE_WORDS) and not column.heading.unit
+    if role == "excel" or column.heading.unit == "excel":
+        days = np.isfinite(numbers)
+    elif not (mixed or (is_date and days.sum() > len(known) / 2)):
+        return column
+    elif days.any():
+        table.rows.log.note(
+            f"The numbers in {column.heading.text!r} are taken as Excel's day numbers. "
+            "If they are modified Julian dates, name the column mjd with --columns."
+        )
+    spelled = pl.Series(timescales.from_mjd(np.where(days, numbers + _MJD_OF_EXCEL_ZERO, np.nan)))
+    whole = not (numbers[days] % 1).any()
+    spelled = spelled.dt.to_string("%Y-%m-%d" if whole else "%Y-%m-%d %H:%M:%S%.f")
+    unix = np.where((numbers > _FIRST_UNIX_TIME) & (numbers < 4e9), np.round(numbers, 6), np.nan)
+    stamps = pl.Series(timescales.UNIX_EPOCH + duration(unix)).dt.to_string("%Y-%m-%d %H:%M:%S%.fZ")
+    return Column(column.heading._replace(role="time"), spelled.fill_null(stamps).fill_null(text))
 
 
 def _times(table: InputTable) -> Times:
@@ -73,7 +108,9 @@ def _kind(column: Column) -> str:
 def _spelled_out(column: Column) -> pl.Series:
     """20240531T120000, 20240531 and 2024-05 with all their parts and separators."""
     text = column.cells
-    if re.match(r"\d{8}|\d{4}-\d\d$", text.drop_nulls()[0]):
+    lengths = text.str.len_bytes()
+    sample = text.drop_nulls()[:1] if lengths.min() == lengths.max() else text
+    if sample.str.contains(r"^(\d{8}|\d{4}-\d\d$)").any():
         text = text.str.replace(
             rf"^{cells.COMPACT}[Tt_ ]?(\d\d)(\d\d)(\d\d)", "${1}-${2}-${3} ${4}:${5}:${6}"
         )
@@ -98,6 +135,8 @@ def _from_text(
     table: InputTable, text: pl.Series, columns: list[Column], seconds: Floats | None = None
 ) -> Times:
     rows, options = table.rows, table.options
+    if options.date_order == "ymd":
+        rows.log.used.add("date_order")
     zulu = bool(text.str.contains(_ISO + "Z$").all())
     if zulu or text.str.contains(_ISO + "$").all():  # the common case, several times quicker
         plain = text.str.strip_suffix("Z").str.replace("T", " ", literal=True)
@@ -175,6 +214,7 @@ def _dates(table: InputTable, parts: pl.DataFrame, text: pl.Series, column: Colu
     hinted = re.sub(r"(.)\1+", r"\1", re.sub("[^dmy]", "", column.heading.unit))[:3]
     order = table.options.date_order or (hinted if hinted in _ORDERS else None)
     if order:
+        table.rows.log.used.add("date_order")
         wrong = open_rows & np.isnat(readings[order]) & ~np.isnat(list(readings.values())).all(axis=0)
         if wrong.sum() > 0.05 * len(wrong):
             raise table.rows.error(
@@ -182,8 +222,11 @@ def _dates(table: InputTable, parts: pl.DataFrame, text: pl.Series, column: Colu
                 f"{text[int(wrong.argmax())]!r} is not a date in the order {order}. Check --date-order.",
             )
         return readings[order]
-    if named_second.any() or (parts["mark"] == ".").all():  # 5 May 24 and 05.05.24 put the day first
+    dotted = (parts["mark"] == ".").fill_null(True).to_numpy()
+    if (named_second | dotted)[open_rows].all():  # 5 May 24 and 05.05.24 put the day first
+        _check_year_last(table, readings["dmy"], readings["ymd"], text)
         return readings["dmy"]
+    readings["mdy"] = np.where(named_second, readings["dmy"], readings["mdy"])
     counts = {order: int((~np.isnat(dates)).sum()) for order, dates in readings.items()}
     best = max(counts, key=lambda order: counts[order])
     for other, dates in readings.items():
@@ -200,6 +243,27 @@ def _dates(table: InputTable, parts: pl.DataFrame, text: pl.Series, column: Colu
             )
             raise table.rows.error(differs, message)
     return readings[best]
+
+
+def _check_year_last(table: InputTable, day_first: Times, year_first: Times, text: pl.Series) -> None:
+    """24.03.10 has a year at either end. Refuse it where the year first gives the more likely series."""
+    differs = ~np.isnat(year_first) & (year_first != day_first)
+    usual, other = day_first[~np.isnat(day_first)], year_first[~np.isnat(year_first)]
+    if not differs.any() or len(other) < 0.95 * len(usual):
+        return
+
+    def turns(dates: Times) -> int:
+        return int(min((dates[1:] < dates[:-1]).sum(), (dates[1:] > dates[:-1]).sum()))
+
+    cell = text[int(differs.argmax())]
+    if len(other) > len(usual) or np.ptp(other) < np.ptp(usual) or (turns(other) == 0 < turns(usual)):
+        message = f"the year in {cell!r} may stand first or last. Give --date-order ymd or dmy."
+        raise table.rows.error(differs, message)
+    # Within one year, the year is the field that stays the same. Over several, nothing shows it.
+    tell = table.rows.log.warn if np.ptp(usual) > 366 * timescales.DAY else table.rows.log.note
+    tell(
+        "The years have two digits, and are taken to stand last. If they stand first, give --date-order ymd."
+    )
 
 
 def _seconds_of_day(table: InputTable, clock: Column | None) -> Floats | None:
@@ -225,6 +289,7 @@ def _from_numbers(table: InputTable, clock: Column | None, bare: list[Column]) -
     mjd = table.find("mjd") or next((column for column in bare if column.heading.unit == "mjd"), None)
     if week and (seconds := table.find("week_seconds", "seconds", "second") or next(iter(bare), None)):
         time = timescales.from_gps_week(table.numbers(week), table.numbers(seconds))
+        time = timescales.undo_rollover(time, rows, options)
         return timescales.to_utc(time, rows, options, stated=None if options.timezone else "GPST")
     if day := mjd or year:
         time = timescales.from_mjd(table.numbers(mjd)) if mjd else _from_year(table, table.numbers(day))
@@ -233,6 +298,11 @@ def _from_numbers(table: InputTable, clock: Column | None, bare: list[Column]) -
             time = time + duration(of_day)
         return timescales.to_utc(time, rows, options, stated=_stated_scale([day]))
     if clock:
+        if date := next((c for c in bare if any(key(w) in key(c.heading.name) for w in _DATE_WORDS)), None):
+            raise table.error(
+                f"the dates in {date.heading.text!r} are bare numbers. Name their column excel or mjd with "
+                "--columns, or write them as 2024-05-31."
+            )
         parts = _clock_parts(clock)
         time = timescales.from_time_of_day(_clock(parts)[0], rows, options)
         undated = options.date is None and not options.timezone and parts["zone"].is_null().all()
@@ -251,14 +321,12 @@ def _from_numbers(table: InputTable, clock: Column | None, bare: list[Column]) -
 def _from_year(table: InputTable, years: Floats) -> Times:
     one = np.ones(len(years))
     years = timescales.full_year(years)
-    start = calendar(np.floor(years), one, one)
     if month := table.find("month"):
         day = table.find("day")
         return calendar(np.floor(years), _field(month.cells), table.numbers(day) if day else one)
     if (day := table.find("day_of_year", "day")) and not np.nan_to_num(years % 1).any():
-        return start + duration(np.round((table.numbers(day) - 1) * 86400, 3))
-    length = (calendar(np.floor(years) + 1, one, one) - start) / timescales.SECOND
-    return start + duration(np.asarray(np.rint(years % 1 * length), dtype=np.float64))
+        return timescales.from_day_of_year(years, table.numbers(day))
+    return timescales.from_decimal_year(years)
 
 
 def _from_count(table: InputTable, column: Column) -> Times:
@@ -276,7 +344,7 @@ def _from_count(table: InputTable, column: Column) -> Times:
         ):
             raise table.error(
                 f"a time of {low:g} may be seconds, a day number or a year. Name its column "
-                "seconds, mjd or year with --columns."
+                "seconds, mjd or year with --columns, or excel for Excel's day numbers."
             )
         scale = 86400.0 if heading.role == "day" else 1000.0 ** -int(np.searchsorted([1e11, 1e14, 1e17], low))
         if scale == 1:

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from geokalman._typing import Floats, Times
+from geokalman.formats.log import Log
 from geokalman.formats.options import Options
 from geokalman.formats.source import PathLike, open_source
 from geokalman.formats.tables.dates import table_times
 from geokalman.formats.tables.headings import TIME_ROLES
 from geokalman.formats.tables.table import guess_names, read_table
+from geokalman.formats.workbooks import read_sheets
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,7 +28,11 @@ class Forces:
 
 def read_forces(path: PathLike, **options: Any) -> Forces:
     """Read the time and every column of numbers of a table. The options are those of `read`."""
-    table = read_table(open_source(path), Options.of(options))
+    checked = Options.of(options)
+    source, log = open_source(path, checked.encoding), Log()
+    (sheet, table), *others = read_sheets(source, lambda each: read_table(each, checked), log)
+    for other, _ in others:
+        log.warn(f"A sheet is not read. {other.name}: forces come from the first sheet with a table.")
     rows = table.rows
     with np.errstate(invalid="ignore", over="ignore"):
         if not table.has_headings:
@@ -58,6 +64,8 @@ def read_forces(path: PathLike, **options: Any) -> Forces:
     if len(set(names)) < len(names):
         raise table.error("two columns have the same name. Name them with --columns.")
     units = [column.heading.text.removeprefix(column.heading.name).strip(" _/[]()") for column in columns]
-    return Forces(
-        time=time[order], values=values[order], names=tuple(names), units=tuple(units), notes=rows.log.notes()
-    )
+    log.add(rows.log)
+    log.check_encoding(sheet, names)
+    log.warn_of_losses(len(order))
+    notes = (*log.warnings, *log.notes())
+    return Forces(time=time[order], values=values[order], names=tuple(names), units=tuple(units), notes=notes)

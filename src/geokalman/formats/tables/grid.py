@@ -10,16 +10,19 @@ import polars as pl
 
 from geokalman._typing import Booleans
 from geokalman.formats.fields import ends_cut_short, lines_of
-from geokalman.formats.log import CUT_SHORT, NoRowsError, Rows
+from geokalman.formats.log import CUT_SHORT, REPEATED_HEADER, NoRowsError, Rows
 from geokalman.formats.source import Source
 from geokalman.formats.tables.cells import MISSING, is_value, kind_of
-from geokalman.formats.tables.headings import key, parse_heading
+from geokalman.formats.tables.groups import grouped, spread
+from geokalman.formats.tables.headings import AXES, TIME_ROLES, key, parse_heading
 from geokalman.formats.tables.sheets import SEPARATOR
 
 MAX_COLUMNS = 2000
 _COMMENT = r"^\s*(?:#|%|//)+"
 _LOOK_AHEAD = 300  # lines within which the data must begin
 _SAMPLE = 12
+_MEASURED = (*AXES, "direction", "zenith", "elevation_angle", "distance")
+_SECOND_HEADER = "a second header differs from the first. Split the file here, and give both parts."
 
 
 class Grid(NamedTuple):
@@ -29,6 +32,15 @@ class Grid(NamedTuple):
     columns: list[pl.Series]
     rows: Rows
     separator: str
+    groups: list[str]  # the point of each column, where a second row of headings names them
+    title: str  # the lines above the headings
+
+
+class _Header(NamedTuple):
+    headings: list[str] | None
+    first: int  # the index of its line, or of the first row if there is none
+    end: int  # of the line after it
+    groups: tuple[str, ...] = ()
 
 
 def cut(source: Source) -> Grid:
@@ -41,7 +53,9 @@ def cut(source: Source) -> Grid:
     ):
         raise source.error(f"this is not a known format, nor a table of at most {MAX_COLUMNS} columns.")
     lines = _marked_lines(source, separator)
-    headings, start = _find_header(source, lines[:_LOOK_AHEAD].to_list(), separator)
+    top = lines[:_LOOK_AHEAD].to_list()
+    header = _with_groups(_find_header(source, top, separator), top, separator)
+    headings, start = header.headings, header.end
     lines = lines[start:]
     rows = Rows(source, np.arange(start + 1, start + 1 + len(lines)))
 
@@ -50,6 +64,8 @@ def cut(source: Source) -> Grid:
         comment = comment & ~lines.str.contains(r"^#\d+\x1f").to_numpy()
     counts = lines.str.count_matches(SEPARATOR, literal=True).cast(pl.Int64).to_numpy() + 1
     rows.skip(lines.str.contains(r"^[\s\x1f=_-]*$").to_numpy())
+    if header.groups:
+        _drop_repeats(lines, top[header.first : start], rows)
     _drop_headers(lines, headings, comment, rows)
     if not (rows.keep & ~comment).any():
         raise NoRowsError(f"{source.name}: no usable row of data.")
@@ -81,12 +97,29 @@ def cut(source: Source) -> Grid:
         )
     rows.drop(misfit, "wrong number of cells")
     rows.require_some()
+    if headings and separator not in (" ", SEPARATOR) and counts[rows.keep].max() < len(headings):
+        _check_unfilled(headings[counts[rows.keep].max() :], rows)
 
     cells = lines.filter(pl.Series(rows.compact())).str.split_exact(SEPARATOR, widest - 1).struct.unnest()
     columns = cells.select(pl.all().str.strip_chars().replace("", None)).get_columns()
     while len(columns) > max(1, len(headings or ())) and columns[-1].null_count() == len(rows):
         columns.pop()
-    return Grid(headings, columns, rows, separator)
+    return Grid(headings, columns, rows, separator, list(header.groups), " ".join(top[: header.first]))
+
+
+def _check_unfilled(headings: list[str], rows: Rows) -> None:
+    """No row reaches these last headings. Either they are left empty, or another column is missing."""
+    missing = [heading for heading in headings if not _is_remark(heading)]
+    if any(parse_heading(heading).role in _MEASURED for heading in missing):
+        raise rows.error(
+            rows.keep,
+            f"the rows have no cell for {missing[0]!r}, so their columns may be shifted. Mend the header.",
+        )
+    if missing:
+        rows.log.warn(
+            f"The rows have fewer cells than the header. {', '.join(missing[:20])} is taken as empty; if another "
+            "column is missing, the rest are read under the wrong headings."
+        )
 
 
 def _is_remark(heading: str) -> bool:
@@ -158,12 +191,49 @@ def _heading_cells(line: str, separator: str) -> list[str]:
 
 def _known(cells: list[str]) -> int:
     """How many cells are known headings; none in a row that has a value."""
+    if _heads_values(cells):
+        return len(cells)
     known = sum(bool(parse_heading(cell).role) for cell in cells[:100])
     return 0 if not known or sum(map(is_value, cells[:100])) > known / 3 else known
 
 
-def _find_header(source: Source, lines: list[str], separator: str) -> tuple[list[str] | None, int]:
-    """The headings, if there are any, and the index of the line after them."""
+def _heads_values(cells: list[str]) -> bool:
+    """Whether these are headings although they are values: numbers of points, or dates across the top."""
+    if len(cells) < 3:
+        return False
+    kinds = [kind_of(parse_heading(cell).name) for cell in cells[:100] if cell.strip()]
+    dates = sum(kind in ("date", "datetime") for kind in kinds)
+    if dates >= 2 and dates + kinds.count("text") == len(kinds):
+        return dates > kinds.count("text") or parse_heading(cells[0]).role == "target"
+    numbered = sum(re.fullmatch(r"\s*\d+(\.\d{1,2})?\s*", cell) is not None for cell in cells[:100])
+    only_names = set(kinds) <= {"number", "text"} and numbered == kinds.count("number") >= 2
+    return only_names and parse_heading(cells[0]).role in TIME_ROLES
+
+
+def _with_groups(header: _Header, lines: list[str], separator: str) -> _Header:
+    """Take in a second row of headings, above or below the first, that names points."""
+    if header.headings is None:
+        return header
+    above = _heading_cells(lines[header.first - 1], separator) if header.first else []
+    below = _heading_cells(lines[header.end], separator) if header.end < len(lines) else []
+    if both := grouped(header.headings, above):
+        return _Header(both[0], header.first - 1, header.end, tuple(both[1]))
+    if below and not below[0] and (both := spread(header.headings, below) or grouped(header.headings, below)):
+        return _Header(both[0], header.first, header.end + 1, tuple(both[1]))
+    return header
+
+
+def _drop_repeats(lines: pl.Series, header: list[str], rows: Rows) -> None:
+    """Drop both rows of a repeated header. Under other names of points, the columns would mean something else."""
+    same = [(lines == line).to_numpy() for line in header]
+    apart = np.logical_or.reduce([same[0] != np.roll(each, -i) for i, each in enumerate(same)])
+    if apart.any():
+        raise rows.error(apart, _SECOND_HEADER)
+    rows.drop(np.logical_or.reduce(same), REPEATED_HEADER)
+
+
+def _find_header(source: Source, lines: list[str], separator: str) -> _Header:
+    """The headings, if there are any, and where they stand."""
     above: list[tuple[int, list[str]]] = []
     data: list[tuple[int, int]] = []
     for index, line in enumerate(lines):
@@ -198,19 +268,20 @@ def _find_header(source: Source, lines: list[str], separator: str) -> tuple[list
     candidates = [(i, cells) for i, cells in above if i < last and fits(i, cells)]
     candidates = [(i, cells) for i, cells in candidates if _known(cells) or not any(map(is_value, cells))]
     if not candidates:
-        return None, min(first, data[0][0])
+        return _Header(None, data[0][0], data[0][0])
     index, headings = max(candidates, key=merit)
     below = dict(above).get(index + 1, [])
     units = [cell.strip("[]() ") for cell in below]
     if _are_units(units) and (separator != " " or len(units) == len(headings)):
         units += [""] * len(headings)
-        return [
+        headings = [
             f"{text} [{unit}]" if unit.strip("-") and not parse_heading(text).unit else text
             for text, unit in zip(headings, units, strict=False)
-        ], index + 2
+        ]
+        return _Header(headings, index, index + 2)
     if _are_units(units):
         raise source.error("the row of units does not have one for each heading. Give --columns.", index + 2)
-    return headings, index + 1
+    return _Header(headings, index, index + 1)
 
 
 def _are_units(cells: list[str]) -> bool:
@@ -220,6 +291,8 @@ def _are_units(cells: list[str]) -> bool:
 def _drop_headers(lines: pl.Series, headings: list[str] | None, comment: Booleans, rows: Rows) -> None:
     """Drop repeats of the header. Another header would change what the columns mean, so it is refused."""
     wordy = ~lines.str.contains(r"(?:^|\x1f)\s*[-+−]?[.,]?\d").to_numpy() & rows.keep
+    if headings and _heads_values(headings):  # then a header has numbers too, but none in its first cell
+        wordy |= lines.str.starts_with(headings[0] + SEPARATOR).to_numpy() & rows.keep
     wanted = [key(parse_heading(text).name) for text in headings or ()]
     units = [parse_heading(text).unit for text in headings or ()]
     verdicts: dict[str, bool] = {}
@@ -238,8 +311,7 @@ def _drop_headers(lines: pl.Series, headings: list[str] | None, comment: Boolean
                 and not same
                 and _known(cells) >= max(2, len(cells) * (0.75 if comment[index] else 0.5))
             ):
-                message = "a second header differs from the first. Split the file here, and give both parts."
-                raise rows.source.error(message, int(rows.lines[index]))
+                raise rows.source.error(_SECOND_HEADER, int(rows.lines[index]))
             verdicts[line] = same and bool(headings)
         repeats[index] = verdicts.get(line, False)
-    rows.drop(repeats, "repeated header")
+    rows.drop(repeats, REPEATED_HEADER)

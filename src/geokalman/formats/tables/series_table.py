@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from geokalman._typing import Floats
 from geokalman._units import ANGLES, LENGTHS
-from geokalman.formats.geodesy import on_earth, to_ecef, to_geodetic
+from geokalman.formats.fields import printed_step
+from geokalman.formats.geodesy import metres_per_degree, on_earth, to_ecef, to_geodetic
 from geokalman.formats.gnss import rtklib
 from geokalman.formats.options import Options
 from geokalman.formats.records import Records, coded_quality, from_correlations
@@ -20,8 +21,10 @@ from geokalman.formats.tables import cells
 from geokalman.formats.tables.dates import table_times
 from geokalman.formats.tables.headings import TIME_ROLES, key, parse_heading
 from geokalman.formats.tables.table import Column, InputTable, guess_names, read_table
+from geokalman.formats.tables.wide import lengthened
 
 _OBSERVED = "_observed_m"
+_SAMPLED_CELLS = 200
 _QUALITY_WORDS = {key(quality.label): int(quality) for quality in Quality} | {
     "fix": int(Quality.FIXED),
     "rtkfix": int(Quality.FIXED),
@@ -39,13 +42,14 @@ class _Axes(NamedTuple):
 
 def parse(source: Source, options: Options) -> Records:
     """Read the coordinates in a table."""
-    table = read_table(source, options)
+    table = lengthened(read_table(source, options))
     if not table.has_headings:
         table = _guess(table)
     table = _prefer_observed(table)
     time = table_times(table)
     axes = _find_axes(table)
     _note_unused(table, axes)
+    axes = _with_shared_unit(table, axes)
     channels = tuple(axes.columns)
     if axes.kind == "geographic":
         longitude, latitude = (_degrees(table, axes.columns[name]) for name in POSITION[:2])
@@ -68,6 +72,7 @@ def parse(source: Source, options: Options) -> Records:
         geocentric_covariance=axes.kind == "geocentric" and table.find("east_std") is None,
         quality=_quality(table),
         targets=table.names(target) if target else None,
+        resolution=_resolution(table, axes),
     )
 
 
@@ -135,7 +140,7 @@ def _find_axes(table: InputTable) -> _Axes:
         return (asked or choices)[0]
     if {"east", "north"} <= set(lettered):
         return _lettered_axes(table, lettered)
-    if table.find("direction") and table.find("zenith"):
+    if table.find("direction") and table.find("zenith", "elevation_angle"):
         raise table.rows.source.error(
             "the table holds total-station shots, not coordinates. "
             "Use `geokalman survey` or `geokalman track`."
@@ -208,9 +213,46 @@ def _note_unused(table: InputTable, axes: _Axes) -> None:
         and "std" not in column.heading.text + column.heading.role
     ]
     if unused and tuple(axes.columns) != POSITION:
-        table.rows.log.note(
-            f"These columns are not used: {', '.join(unused[:20])}. To use one, give --columns."
-        )
+        lacks_height = tuple(axes.columns) == POSITION[:2]
+        tell = table.rows.log.warn if lacks_height else table.rows.log.note
+        tell(f"These columns are not used: {', '.join(unused[:20])}. To use one, give --columns.")
+
+
+def _with_shared_unit(table: InputTable, axes: _Axes) -> _Axes:
+    """`dE, dN, dH (mm)` states one unit for all. `Easting, Northing, dH (mm)` does not."""
+    stated = {column.heading.unit for column in axes.columns.values()} - {""}
+    bare = [column.heading.text for column in axes.columns.values() if not column.heading.unit]
+    if axes.kind == "geographic" or table.options.unit or not bare or not stated & (set(LENGTHS) - {"m"}):
+        return axes
+    differences = {key(column.heading.name).startswith("d") for column in axes.columns.values()}
+    if len(stated) > 1 or len(differences) > 1:
+        raise table.error(f"only some headings state a unit. Give that of {', '.join(bare)} with --unit.")
+    (unit,) = stated
+    table.rows.log.warn(
+        f"Only some headings state a unit. It is taken for {', '.join(bare)} too: {unit}. "
+        "If that is wrong, give --unit."
+    )
+    columns = {name: replace(c, heading=c.heading._replace(unit=unit)) for name, c in axes.columns.items()}
+    return axes._replace(columns=columns)
+
+
+def _resolution(table: InputTable, axes: _Axes) -> tuple[float, ...] | None:
+    """By the decimals of a sample of each column. None unless they are plain numbers, in metres or degrees."""
+    steps = []
+    for channel, column in axes.columns.items():
+        sample = column.cells.gather_every(max(1, len(column.cells) // _SAMPLED_CELLS)).drop_nulls()
+        sample = sample.filter(pl.Series(~cells.is_missing(sample)))
+        is_angle = axes.kind == "geographic" and channel != "up"
+        plain = sample.str.contains(r"^[-+]?\d*[.,]?\d+$")
+        if not len(sample) or not plain.all() or (is_angle and column.heading.unit not in ("", "deg")):
+            return None
+        if is_angle:
+            latitude = np.nan_to_num(cells.to_numbers(axes.columns["north"].cells.drop_nulls()[:1]))
+            scale = abs(metres_per_degree(float(latitude.sum()))[POSITION.index(channel)])
+        else:
+            scale = LENGTHS.get(column.heading.unit) or LENGTHS[table.options.unit or "m"]
+        steps.append(printed_step(sample) * scale)
+    return tuple(steps)
 
 
 def _degrees(table: InputTable, column: Column) -> Floats:

@@ -14,27 +14,28 @@ _BYTES_A_CELL = 8
 MAX_SHEET_CELLS = 100_000_000
 
 
-def as_text(data: bytes, name: str) -> bytes:
-    """The rows of a Parquet file, or of a workbook's first sheet that has any, as text."""
+def as_texts(data: bytes, name: str) -> dict[str, bytes]:
+    """The rows of each sheet that has any, as text, by its title. A Parquet file is one sheet with no title."""
     parquet = data.startswith(b"PAR1")
     try:
-        frame = _parquet(data, name) if parquet else _workbook(data, name)
-        cells = pl.all().cast(pl.String).fill_null("").str.replace_all(r"[\r\n\x1f]", " ")
-        lines = (
-            frame.select(pl.concat_str(cells, separator=SEPARATOR).str.join("\n")).item()
-            if frame.height
-            else ""
-        )
+        frames = {"": _parquet(data, name)} if parquet else _workbook(data, name)
+        texts = {title: _text(frame, header=parquet) for title, frame in frames.items() if frame.height}
     except InputError:
         raise
     except (Exception, pl.exceptions.PanicException) as error:  # the decoders raise many kinds
         kind = "a Parquet table" if parquet else "a workbook (unpack a zip archive first)"
         reason = str(error).partition("\n")[0]
         raise InputError(f"{name} cannot be read as {kind}: {reason}") from error
-    if not lines:
+    if not texts:
         raise InputError(f"{name}: the file is empty.")
-    header = SEPARATOR.join(frame.columns) + "\n" if parquet else ""
-    return f"{header}{lines}\n".encode()
+    return texts
+
+
+def _text(frame: pl.DataFrame, header: bool) -> bytes:
+    cells = pl.all().cast(pl.String).fill_null("").str.replace_all(r"[\r\n\x1f]", " ")
+    lines = frame.select(pl.concat_str(cells, separator=SEPARATOR).str.join("\n")).item()
+    headings = SEPARATOR.join(frame.columns) + "\n" if header else ""
+    return f"{headings}{lines}\n".encode()
 
 
 def _parquet(data: bytes, name: str) -> pl.DataFrame:
@@ -57,7 +58,7 @@ def _check_extent(start: bytes, name: str) -> None:
             )
 
 
-def _workbook(data: bytes, name: str) -> pl.DataFrame:
+def _workbook(data: bytes, name: str) -> dict[str, pl.DataFrame]:
     import fastexcel
 
     if data.startswith(b"PK"):
@@ -68,11 +69,9 @@ def _workbook(data: bytes, name: str) -> pl.DataFrame:
                 with archive.open(member) as part:
                     _check_extent(part.read(2000), name)
     book = fastexcel.read_excel(data)
-    for sheet in book.sheet_names:
-        frame: pl.DataFrame = book.load_sheet(
-            sheet, header_row=None, skip_rows=0, dtypes="string"
-        ).to_polars()
-        if frame.height > 1:
-            # A workbook holds a time of day as a moment of its day zero.
-            return frame.select(pl.all().str.replace(r"^1899-12-3[01] ", ""))
-    return pl.DataFrame()
+    frames = {}
+    for title in book.sheet_names:
+        frame = book.load_sheet(title, header_row=None, skip_rows=0, dtypes="string").to_polars()
+        # A workbook holds a time of day as a moment of its day zero.
+        frames[title] = frame.select(pl.all().str.replace(r"^(1899-12-3[01]|1904-01-01) ", ""))
+    return frames

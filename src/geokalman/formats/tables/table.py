@@ -12,10 +12,11 @@ import polars as pl
 from numpy.typing import NDArray
 
 from geokalman._checks import nearest
-from geokalman._typing import Floats
+from geokalman._typing import Booleans, Floats
 from geokalman._units import LENGTHS
 from geokalman.errors import InputError
-from geokalman.formats.log import Rows
+from geokalman.formats.fields import fixed_decimals
+from geokalman.formats.log import CUT_NUMBER, Rows
 from geokalman.formats.options import Options
 from geokalman.formats.source import Source
 from geokalman.formats.tables import cells
@@ -24,6 +25,7 @@ from geokalman.formats.tables.headings import Heading, key, parse_heading
 
 _SKIP = ("", "-", "_", "skip", "ignore")
 _NO_VALUE = (-9999.0, -9999.9, -9999.99, -99999.0)  # what data loggers write for a failed reading
+_UNIT_IN_TITLE = re.compile(r"(?i)(?<![\w:/.-])(mm|cm|ft|feet|millimet\w+|мм|毫米)(?![\w:/-])")
 _UNNAMED = Heading("", "", "", "")
 
 
@@ -33,6 +35,7 @@ class Column:
 
     heading: Heading
     cells: pl.Series
+    group: str = ""  # the point that a second row of headings gives it to
 
     @cached_property
     def kind(self) -> str:
@@ -61,6 +64,7 @@ class InputTable:
     options: Options
     has_headings: bool
     separator: str
+    title: str = ""
 
     def find(self, *roles: str) -> Column | None:
         """The column that best fills the first of these roles that any fills."""
@@ -100,11 +104,20 @@ class InputTable:
         if stated and stated not in LENGTHS and not self.options.unit:
             raise self.rows.source.error(f"{column.heading.text!r} has no known unit of length. Give --unit.")
         unit = stated if stated in LENGTHS else unit or self.options.unit or ""
-        if not unit:
+        if unit == self.options.unit:
+            self.rows.log.used.add("unit")
+        if not unit and (named := _UNIT_IN_TITLE.search(self.title)):
+            self.rows.log.warn(
+                f"The title mentions {named[0]}, but the headings state no unit of length: metres are assumed. "
+                "If that is wrong, give --unit."
+            )
+        elif not unit:
             self.rows.log.note(
                 "The table states no unit of length: metres are assumed. If that is wrong, give --unit."
             )
         values = self.numbers(column)
+        if column.cells is self.columns[-1].cells and self.rows.source.separator is None:
+            self._check_last_numbers(column)
         if (absent := np.isin(values, _NO_VALUE)).any():
             self.rows.log.note(
                 f"{values[absent][0]:g} in {column.heading.text!r} is taken as a missing value."
@@ -128,6 +141,23 @@ class InputTable:
             self.rows.drop(unreadable, "unreadable number")
         return values
 
+    def _check_last_numbers(self, last: Column) -> None:
+        """A line that is cut inside its last number still has all its cells, but lacks decimals."""
+        numeric = [column for column in self.columns if column.kind == "number"]
+        sample = [cell for column in numeric[-5:] for cell in column.cells[:40].drop_nulls()]
+        short = _lacks_decimals(last, sample)
+        if short is None or not short.any():
+            return
+        others = [_lacks_decimals(column, sample) for column in numeric if column.cells is not last.cells]
+        if fixed := [each for each in others if each is not None]:
+            # A row that was typed in has fewer decimals in other columns too.
+            self.rows.drop(short & ~np.logical_or.reduce(fixed), CUT_NUMBER)
+        elif (short := short & self.rows.keep & (cells.to_numbers(last.cells) != 0)).any():
+            self.rows.log.warn(
+                f"The last number of some rows has fewer decimals than the others, such as "
+                f"{last.cells[int(short.argmax())]!r}. It is read as it stands, but the line may be cut short."
+            )
+
     def _check_commas(self, column: Column) -> None:
         """Refuse 1,234 where the comma may mark thousands: beside decimal points, or between commas."""
         unclear = cells.has_unclear_commas(column.cells)
@@ -140,6 +170,16 @@ class InputTable:
             cell = column.cells[int(unclear.argmax())]
             message = f"the comma in {cell!r} may mark decimals or thousands. Save without thousands marks."
             raise self.rows.error(unclear, message)
+
+
+def _lacks_decimals(column: Column, beside: list[str]) -> Booleans | None:
+    """Which numbers have fewer decimals than the column's fixed number. None if it has no such number."""
+    decimals = fixed_decimals(column.cells[:200].drop_nulls(), beside)
+    if not decimals:
+        return None
+    pattern = rf"^[-+]?\d+([.,]\d{{0,{decimals - 1}}})?$"
+    lacking = column.cells.str.contains(pattern).fill_null(False).to_numpy()
+    return lacking if lacking.mean() < 0.1 else None
 
 
 def read_table(source: Source, options: Options) -> InputTable:
@@ -155,19 +195,21 @@ def read_table(source: Source, options: Options) -> InputTable:
     if len(headings or given) == len(columns) - 1 and (grid.separator == " " or not headings):
         columns = _join_stamps(columns, ("date", r"\d+:\d"))
     if headings and len(headings) == len(columns):
+        groups = grid.groups if grid.groups and not positional else [""] * len(columns)
         columns = [
-            Column(parse_heading(text), each.cells) for text, each in zip(headings, columns, strict=True)
+            Column(parse_heading(text), each.cells, group)
+            for text, each, group in zip(headings, columns, groups, strict=True)
         ]
     elif headings and not positional:
         raise source.error(
             f"the header has {len(headings)} cells and the rows have {len(columns)}. "
             "Name the columns with --columns."
         )
-    table = InputTable(
-        columns, grid.rows, options, bool(headings) and len(headings or ()) == len(columns), grid.separator
-    )
+    has_headings = bool(headings) and len(headings or ()) == len(columns)
+    table = InputTable(columns, grid.rows, options, has_headings, grid.separator, grid.title)
     if not given:
         return table
+    grid.rows.log.used.add("columns")
     named = _by_position(table, given) if positional else _by_heading(table, given)
     return replace(table, columns=named, has_headings=True)
 
@@ -204,8 +246,9 @@ def _by_heading(table: InputTable, pairs: Sequence[str]) -> list[Column]:
             raise table.rows.source.error(
                 f"--columns asks for a column {heading or name!r}, which is not there. {hint}"
             )
-        index = next(i for i, column in enumerate(table.columns) if column is found[0])
-        columns[index] = found[0].named(name)
+        for index, column in enumerate(table.columns):
+            if column is found[0] or (column.group and column.heading == found[0].heading):
+                columns[index] = column.named(name)
     return columns
 
 

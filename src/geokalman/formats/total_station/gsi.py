@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -12,16 +12,16 @@ from geokalman._units import ANGLES, LENGTHS
 from geokalman.formats import timescales
 from geokalman.formats.log import BAD_TIME, CUT_SHORT, NEW_YEAR, UNREADABLE, Rows
 from geokalman.formats.options import Options
-from geokalman.formats.shots import Shots
+from geokalman.formats.shots import Shots, look_like_elevations
 from geokalman.formats.source import Source
+from geokalman.formats.total_station.gsi_words import BLOCK_START, Block, Word, block_of, blocks_amid_noise
 
-# Values may hold blanks or lack a digit, so a word ends only where the next "index, flags, sign" begins.
-_WORD_START = re.compile(r"(?:^\*?| )(\d\d[\d.]{2,4})([-+])", re.ASCII)
 _BLOCK = re.compile(r"\s*\*?\d\d[\d.]{4}[-+].{7,17} +\d\d[\d.]{2,4}[-+]|\s*\*?[14]1[\d.]{4}\+", re.ASCII)
 _TWO_NUMBERS = re.compile(r"([-+]\d+)([-+]\d+)", re.ASCII)
 _METRES = {"0": 1e-3, ".": 1e-3, "6": 1e-4, "8": 1e-5, "1": 1e-3 * LENGTHS["ft"], "7": 1e-4 * LENGTHS["ft"]}
 _RADIANS = {"2": 1e-5 * ANGLES["gon"], "3": 1e-5 * ANGLES["deg"], "5": 1e-4 * ANGLES["mil"]}
 _LEVEL_WORDS = {"330", "331", "332", "333", "334", "335", "336", "571", "572", "573", "574"}
+_SAMPLED_LINES = 5000
 _STATION_CODES = ("2", "20", "21")  # by custom, a code block with one of these opens a set-up
 _TIME_WORDS = ("17", "18", "19", "560", "561", "562")
 _NUMBERS = (
@@ -35,56 +35,36 @@ _NUMBERS = (
 )
 
 
-class _Word(NamedTuple):
-    unit: str
-    sign: str
-    value: str
-
-    def number(self) -> float:
-        """The signed integer, or NaN for dashes. Raises ValueError for anything else."""
-        if "-" in self.value and not self.value.strip("-0. "):
-            return math.nan
-        if not (self.value.isascii() and self.value.isdigit() and len(self.value) <= 17):
-            raise ValueError(self.value)
-        return float(self.sign + self.value)
-
-    def text(self) -> str:
-        return self.value.lstrip("0").strip()[:200] or "0"
-
-
 class _NoUnitError(Exception):
     pass
 
 
 def recognise(source: Source) -> bool:
-    """By the words of the first lines."""
+    """By the words of the first lines, or by a whole shot anywhere near the start."""
     lines = [line for line in source.head[:20] if line.strip()]
-    return sum(bool(_BLOCK.match(line)) for line in lines) >= max(1, len(lines) / 2)
+    if sum(bool(_BLOCK.match(line)) for line in lines) >= max(1, len(lines) / 2):
+        return True
+    noisy = (line for line in source.head if "+" in line and BLOCK_START.search(line))
+    return any({"11", "21", "22"} <= set(block) for line in noisy for block in blocks_amid_noise(line))
 
 
 def parse(source: Source, options: Options, after: np.datetime64 | None = None) -> tuple[Shots, Rows]:
     """The shots in the file's order. A file with no year goes on from `after`, the end of the one before."""
     lines = source.data.decode(errors="replace").split("\n")
-    rows = Rows(source, np.arange(1, len(lines) + 1))
     job = _Instrument(options)
-    fates = np.full(len(lines), "", dtype=object)
-    for index, line in enumerate(lines):
-        words = _words(line.strip())
-        try:
-            if index == len(lines) - 1 and line.strip() and _is_cut_short(line, lines[:-1]):
-                fates[index] = CUT_SHORT
-            elif line.strip():
-                fates[index] = job.take(words) if words else UNREADABLE
-        except ValueError:
-            fates[index] = UNREADABLE
-        except _NoUnitError:
-            raise source.error(
-                "an angle states no unit. Give --angle-unit gon, deg or dms.", index + 1
-            ) from None
+    numbered = list(_fates(source, lines, job))
+    rows = Rows(source, np.array([number for number, _ in numbered], dtype=np.int64))
+    fates = np.array([fate for _, fate in numbered], dtype=object)
     if not job.targets and job.is_level:
         raise source.error("this is a digital level's file: it has staff readings, and no angles.")
     if not job.targets and "coordinates without angles" in fates:
         raise source.error("the file has only coordinates. Export the measurements (words 21, 22 and 31).")
+    if job.used_angle_unit:
+        rows.log.used.add("angle_unit")
+    if job.lacks_digits:
+        rows.log.warn(
+            "Some angles or distances have 15 digits, not 16. Unless a leading zero is lost, they are wrong."
+        )
     rows.skip(fates == "")
     for reason in dict.fromkeys(fates):
         if reason not in ("", "shot"):
@@ -94,6 +74,11 @@ def parse(source: Source, options: Options, after: np.datetime64 | None = None) 
 
     numbers = dict(zip(_NUMBERS, np.array(job.numbers).T, strict=True))
     optional = {name: numbers[name] if np.isfinite(numbers[name]).any() else None for name in _NUMBERS[3:]}
+    if look_like_elevations(numbers["zenith"]):
+        rows.log.warn(
+            "Most sights point steeply upward. If the instrument counts its vertical angles from the horizon, "
+            "all positions are wrong: set it to zenith angles."
+        )
     shots = Shots(
         target=np.array(job.targets),
         time=_times(np.array(job.stamps), rows, options, after),
@@ -111,23 +96,44 @@ def parse(source: Source, options: Options, after: np.datetime64 | None = None) 
     return shots, rows
 
 
-def _words(line: str) -> dict[str, _Word]:
-    before, *parts = _WORD_START.split(line)
-    words = {}
-    for head, sign, value in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
-        index = head[:2] if head[:2] in ("11", "41") or head[2] == "." else head[:3]
-        if index in words:
-            return {}  # two blocks have run together
-        words[index] = _Word(head[-1], sign, value.strip())
-    return {} if before else words
+def _fates(source: Source, lines: list[str], job: "_Instrument") -> Iterator[tuple[int, str]]:
+    """Give the instrument each block. Yields its line's number, and what `_Instrument.take` makes of it."""
+    usual: set[tuple[str, ...]] | None = None
+    for number, line in enumerate(lines, start=1):
+        if not (line := line.strip()):
+            continue
+        try:
+            is_cut = number == len(lines) and _is_cut_short(line, lines[:-1])
+            fate = CUT_SHORT if is_cut else job.try_to_take(block_of(line))
+            if fate in (UNREADABLE, CUT_SHORT) and (blocks := list(blocks_amid_noise(line))):
+                usual = _usual_words(lines) if usual is None else usual
+                yield from (
+                    (number, job.try_to_take(each) if tuple(each) in usual else fate) for each in blocks
+                )
+            else:
+                yield number, fate
+        except _NoUnitError:
+            raise source.error(
+                "an angle states no unit. Give --angle-unit gon, deg or dms.", number
+            ) from None
+
+
+def _usual_words(lines: list[str]) -> set[tuple[str, ...]]:
+    """The words that a whole block has: those of the most common block, and of any that is no part of it."""
+    counts = Counter(tuple(block) for line in lines[:_SAMPLED_LINES] for block in blocks_amid_noise(line))
+    usual: list[tuple[str, ...]] = []
+    for words, _ in counts.most_common():
+        if words and not any(set(words) < set(other) for other in usual):
+            usual.append(words)
+    return set(usual)
 
 
 def _is_cut_short(last: str, above: list[str]) -> bool:
     """Whether a line with no line end stops inside a word, or is only the start of one like those above."""
-    words = _words(last.strip())
+    words = block_of(last.strip())
     if not words or len(list(words.values())[-1].value) != (16 if last.startswith("*") else 8):
         return True
-    earlier = [list(_words(line.strip())) for line in above[-20:]]
+    earlier = [list(block_of(line.strip())) for line in above[-20:]]
     return list(words) not in earlier and any(each[: len(words)] == list(words) for each in earlier)
 
 
@@ -141,13 +147,20 @@ class _Instrument:
         self.stamps: list[list[float]] = []
         self.setups: list[int] = []
         self.failed: Counter[str] = Counter()
-        self.is_level = False
+        self.is_level = self.used_angle_unit = self.lacks_digits = False
         self.setup = 0
         self.station: tuple[str, ...] | None = None
         self.instrument_height = math.nan
         self.stamp = [math.nan] * len(_TIME_WORDS)
 
-    def take(self, words: dict[str, _Word]) -> str:
+    def try_to_take(self, words: Block) -> str:
+        """Like `take`, where a damaged block is unreadable."""
+        try:
+            return self.take(words) if words else UNREADABLE
+        except ValueError:
+            return UNREADABLE
+
+    def take(self, words: Block) -> str:
         """Take in a block. Returns "shot", the reason for dropping it, or nothing if it is no data."""
         self.is_level |= not _LEVEL_WORDS.isdisjoint(words)
         if "41" in words:
@@ -167,18 +180,20 @@ class _Instrument:
         if "11" not in words:
             return UNREADABLE
         direction, zenith = self._angle(words.get("21")), self._angle(words.get("22"))
-        distance = _length(words.get("31"))
+        distance = _length(words.get("31"), Word.measured)
         if math.isnan(direction) and math.isnan(zenith) and not distance > 0:
             self.failed[words["11"].text()] += 1
             return "failed shot"
         numbers = (direction, zenith, distance if distance > 0 else math.nan, *_corrections(words))
         self.numbers.append((*numbers, _length(words.get("87")), self.instrument_height))
+        if len(words["11"].value) > 8:
+            self.lacks_digits |= any(len(words[i].value) == 15 for i in ("21", "22", "31") if i in words)
         self.targets.append(words["11"].text())
         self.stamps.append(stamp if any(index in words for index in _TIME_WORDS) else self.stamp)
         self.setups.append(self.setup)
         return "shot"
 
-    def _code_block(self, words: dict[str, _Word]) -> str:
+    def _code_block(self, words: Block) -> str:
         if any(word.text().upper().startswith("ERR") for index, word in words.items() if index != "41"):
             self.failed[words["41"].text()] += 1
             return "failed shot"
@@ -188,12 +203,13 @@ class _Instrument:
             self.instrument_height = _length(height) if height and height.value.isdigit() else math.nan
         return ""
 
-    def _angle(self, word: _Word | None) -> float:
-        if word is None or math.isnan(number := word.number()):
+    def _angle(self, word: Word | None) -> float:
+        if word is None or math.isnan(number := word.measured()):
             return math.nan
         unit = word.unit if word.unit in "2345" else self.angle_unit
         if unit is None:
             raise _NoUnitError
+        self.used_angle_unit |= unit == self.angle_unit
         if unit == "4":  # DDDMMSSs
             degrees, minutes, tenths = abs(number) // 1e5, abs(number) // 1e3 % 100, abs(number) % 1e3
             if minutes > 60 or tenths > 600:
@@ -206,19 +222,21 @@ class _Instrument:
         return angle
 
 
-def _length(word: _Word | None) -> float:
+def _length(word: Word | None, number: Callable[[Word], float] = Word.number) -> float:
     if word is None:
         return math.nan
     if word.unit not in _METRES:
         raise ValueError(word.unit)
-    return word.number() * _METRES[word.unit]
+    return number(word) * _METRES[word.unit]
 
 
-def _corrections(words: dict[str, _Word]) -> tuple[float, float]:
+def _corrections(words: Block) -> tuple[float, float]:
     """The ppm and the prism constant, which word 51 holds together and words 59 and 58 apart."""
     ppm = constant = math.nan
     if "51" in words and (both := _TWO_NUMBERS.fullmatch(words["51"].sign + words["51"].value)):
         ppm, constant = float(both[1]), float(both[2]) * 1e-3
+    elif "51" in words and words["51"].value.strip("+-0123456789. "):
+        raise ValueError(words["51"].value)
     if "59" in words:
         ppm = words["59"].number() * {"6": 1e-4, "8": 1e-5}.get(words["59"].unit, 1e-3)
     return ppm, _length(words["58"]) if "58" in words else constant
@@ -256,6 +274,7 @@ def _count_years(month: Floats, rows: Rows, options: Options, after: np.datetime
     first = options.year or (options.date.year if options.date else None)
     if first is None:
         raise rows.source.error("GSI times have no year. Give that of the first shot with --year.")
+    rows.log.used.add("year" if options.year else "date")
     known = np.isfinite(month)
     previous = month[known][:1]
     if after is not None:

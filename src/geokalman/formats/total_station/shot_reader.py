@@ -10,18 +10,19 @@ import polars as pl
 
 from geokalman._checks import listing
 from geokalman.errors import InputError
-from geokalman.formats.log import Log, NoRowsError
+from geokalman.formats.log import Log, NoRowsError, Rows
 from geokalman.formats.options import Options
 from geokalman.formats.reader import detect
 from geokalman.formats.shots import Shots, arrays_of
-from geokalman.formats.source import Paths, Source, open_source, path_list
+from geokalman.formats.source import Paths, Source, open_sources
 from geokalman.formats.total_station import gsi, shot_table
+from geokalman.formats.workbooks import read_sheets
 
 
 def read_shots(path: Paths, *, year: int | None = None, **options: Any) -> Shots:
     """Read total-station shots from a Leica GSI file or a table, or from several that are joined.
 
-    Look at `.notes` for what was dropped or assumed.
+    Look at `.warnings` and `.notes` for what was dropped or assumed.
 
     Args:
         path: a file, `"-"` for standard input, or a list of files.
@@ -36,45 +37,70 @@ def read_shots(path: Paths, *, year: int | None = None, **options: Any) -> Shots
         GeokalmanError: as `read` does.
     """
     checked = Options.of({**options, "year": year})
-    return parse_shots((open_source(each) for each in path_list(path)), checked)
+    return parse_shots(open_sources(path, checked.encoding), checked)
 
 
 def parse_shots(sources: Iterable[Source], options: Options) -> Shots:
     """`read_shots` for text that is already in memory. Raises `NoRowsError` if it holds no shot."""
     log = Log()
     files: list[Shots] = []
-    empty = []
+    names, empty = [], []
     for source in sources:
+        names.append(source.name)
         try:
             with np.errstate(invalid="ignore", over="ignore"):
-                files.append(_parse(source, options, files, log))
+                files += _parse_sheets(source, options, files, log)
         except NoRowsError as error:
             empty.append(error)
-            log.note(str(error))
+            log.warn(str(error))
     if not files:
         raise empty[0]
     shots = _join(files, log)
+    log.warn_of_losses(len(shots))
     if options.target is not None:
         if options.target not in shots.target:
-            names = listing(dict.fromkeys(shots.target.tolist()))
-            raise InputError(f"There is no target {options.target!r}. The targets are: {names}.")
+            targets = listing(dict.fromkeys(shots.target.tolist()))
+            raise InputError(f"There is no target {options.target!r}. The targets are: {targets}.")
         shots = shots.select(shots.target == options.target)
+        log.used.add("target")
     if unmeasured := int(np.isnan(shots.distance).sum()):
         log.note(f"{unmeasured:,} of {len(shots):,} shots have no distance.")
-    return replace(shots, notes=log.notes(), dropped=log.dropped)
+    log.warn_of_unused(options, names)
+    return replace(shots, notes=log.notes(), warnings=tuple(log.warnings), dropped=log.dropped)
 
 
 def holds_shots(source: Source, options: Options) -> bool:
     """Whether a file holds shots rather than coordinates."""
     name = detect(source, options)
+    if name != "table":
+        return name == "gsi"
     with np.errstate(invalid="ignore", over="ignore"):
-        return name == "gsi" or (name == "table" and shot_table.holds_shots(source, options))
+        return any(
+            shots for _, shots in read_sheets(source, lambda s: shot_table.holds_shots(s, options), Log())
+        )
 
 
-def _parse(source: Source, options: Options, earlier: list[Shots], log: Log) -> Shots:
+def _parse_sheets(source: Source, options: Options, earlier: list[Shots], log: Log) -> list[Shots]:
+    """The shots of each sheet. Of several sheets, one that names no targets is a target itself."""
+    after = earlier[-1].time[-1] if earlier and not np.isnat(earlier[-1].time[-1]) else None
+    sheets = read_sheets(source, lambda sheet: _parse(sheet, options, after), log)
+    parts = []
+    for sheet, (shots, rows) in sheets:
+        log.add(rows.log)
+        log.check_encoding(sheet, np.unique(shots.target) if sheet.guessed else ())
+        if shots.name and (len(sheets) > 1 or sheet.sheet == options.target):
+            log.note(f"Each sheet of {source.name} is taken as a target.")
+            failed = {sheet.sheet: count for count in shots.failed.values()}
+            shots = replace(shots, target=np.full(len(shots), sheet.sheet), failed=failed)
+        if (shots.time[1:] < shots.time[:-1]).any():
+            log.note("The rows were not in order of time, and have been sorted.")
+        parts.append(replace(shots, name=source.stem))
+    return parts
+
+
+def _parse(source: Source, options: Options, after: np.datetime64 | None) -> tuple[Shots, Rows]:
     name = detect(source, options)
     if name == "gsi":
-        after = earlier[-1].time[-1] if earlier and not np.isnat(earlier[-1].time[-1]) else None
         shots, rows = gsi.parse(source, options, after)
     elif name == "table":
         shots, rows = shot_table.parse(source, options)
@@ -83,11 +109,7 @@ def _parse(source: Source, options: Options, earlier: list[Shots], log: Log) -> 
             f"this is a coordinate series ({name}), not total-station shots. Use `geokalman run`."
         )
     rows.require_some()
-    log.add(rows.log)
-    shots = replace(shots.select(rows.keep), name=source.stem)
-    if (shots.time[1:] < shots.time[:-1]).any():
-        log.note("The rows were not in order of time, and have been sorted.")
-    return shots
+    return shots.select(rows.keep), rows
 
 
 def _join(files: list[Shots], log: Log) -> Shots:

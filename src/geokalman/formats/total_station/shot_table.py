@@ -8,13 +8,18 @@ from geokalman._typing import Floats
 from geokalman._units import ANGLES
 from geokalman.formats.log import Rows
 from geokalman.formats.options import Options
-from geokalman.formats.shots import Shots
+from geokalman.formats.shots import Shots, look_like_elevations
 from geokalman.formats.source import Source
 from geokalman.formats.tables import cells
 from geokalman.formats.tables.dates import table_times
+from geokalman.formats.tables.headings import key
+from geokalman.formats.tables.languages import GON_LANGUAGES
 from geokalman.formats.tables.table import Column, InputTable, guess_names, read_table
+from geokalman.formats.tables.wide import lengthened
 
 _EXAMPLE = "time,target,hz_gon,zenith_gon,distance_m"
+_VERTICAL = ("zenith", "elevation_angle")
+_ZENITH_WORDS = ("z", "anglezen", "angulocen", "angulozen", "angolozen", "зенит", "天顶", "天頂")
 _FULL_CIRCLE = 2.001 * np.pi
 _USE_RUN = "If the table holds coordinates, use `geokalman run`."
 
@@ -37,18 +42,20 @@ _WEATHER = {
 
 
 def parse(source: Source, options: Options) -> tuple[Shots, Rows]:
-    """The shots in the table's order."""
-    table = read_table(source, options)
+    """The shots in the table's order. They have a `name` only if the table names no targets."""
+    table = lengthened(read_table(source, options))
     if not table.has_headings:
         table = guess_names(table, {3: ["hz", "zenith", "distance"]}, _EXAMPLE)
     rows = table.rows
-    horizontal, vertical, slope = (table.find(role) for role in ("direction", "zenith", "distance"))
+    horizontal, vertical, slope = table.find("direction"), table.find(*_VERTICAL), table.find("distance")
     if horizontal is None or vertical is None:
         raise table.error(
             f"no direction and zenith angle were found. Name the columns, as in --columns {_EXAMPLE}. {_USE_RUN}"
         )
     time = table_times(table)
     direction, zenith = _angles(table, horizontal, vertical)
+    unaimed = (np.nan_to_num(direction) == 0) & (np.nan_to_num(zenith) == 0)
+    zenith = _as_zenith(table, vertical, zenith)
     distance = table.lengths(slope) if slope else np.full(len(rows), np.nan)
     if slope is None:
         rows.log.note(
@@ -58,7 +65,7 @@ def parse(source: Source, options: Options) -> tuple[Shots, Rows]:
     names = table.find("target")
     target = table.names(names) if names else np.full(len(rows), source.stem)
     rows.drop(target == "", "no point name")
-    failed = np.isnan(distance) & (np.nan_to_num(direction) == 0) & (np.nan_to_num(zenith) == 0) & rows.keep
+    failed = np.isnan(distance) & unaimed & rows.keep
     rows.drop(failed, "failed shot")
 
     def length(role: str, unit: str = "") -> Floats | None:
@@ -80,6 +87,7 @@ def parse(source: Source, options: Options) -> tuple[Shots, Rows]:
         reflector_height=length("reflector_height"),
         instrument_height=length("instrument_height"),
         setup=station.cells.fill_null("").replace_strict(_numbered(station)).to_numpy() if station else None,
+        name="" if names else source.stem,
         failed=dict(Counter(target[failed].tolist())),
         format="table",
     )
@@ -90,7 +98,9 @@ def holds_shots(source: Source, options: Options) -> bool:
     """Whether the headings name both angles or, with no header, the table reads as shots."""
     table = read_table(source, options)
     if table.has_headings:
-        return bool(table.find("direction") and table.find("zenith"))
+        if any(column.group for column in table.columns):
+            table = lengthened(table)
+        return bool(table.find("direction") and table.find(*_VERTICAL))
     angles = [column for column in table.columns if column.kind in ("number", "angle")]
     return sum(column.kind == "angle" or _looks_like_angle(column) for column in angles) >= 2 and _reads(
         source, options
@@ -118,8 +128,12 @@ def _numbered(column: Column) -> dict[str, int]:
 def _angles(table: InputTable, horizontal: Column, vertical: Column) -> tuple[Floats, Floats]:
     stated = [column.heading.unit for column in (horizontal, vertical)]
     stated = ["dms" if unit.replace(" ", "") in ("d.ms", "d.mmss", "°'\"") else unit for unit in stated]
+    # In German, Grad is a degree; in English, a grad is a gon.
+    stated = [
+        "" if "Grad" in c.heading.text else u for c, u in zip((horizontal, vertical), stated, strict=True)
+    ]
     known = [unit for unit in stated if unit in ANGLES or unit == "dms"]
-    if vertical.kind == "number":
+    if vertical.kind == "number" and vertical.heading.role == "zenith":
         _check_zenith(table, vertical, bool(known))
     angles = []
     for column, unit in zip((horizontal, vertical), stated, strict=True):
@@ -131,6 +145,8 @@ def _angles(table: InputTable, horizontal: Column, vertical: Column) -> tuple[Fl
                 or next(iter(known), "")
                 or _evident_unit(table, horizontal, vertical)
             )
+        if unit == table.options.angle_unit:
+            table.rows.log.used.add("angle_unit")
         angle = np.radians(table.degrees(column)) if unit == "dms" else table.numbers(column) * ANGLES[unit]
         beyond = np.abs(angle) > _FULL_CIRCLE
         if beyond.sum() > 0.02 * len(angle) + 1 or beyond.all():
@@ -151,9 +167,33 @@ def _check_zenith(table: InputTable, column: Column, has_unit: bool) -> None:
         raise table.rows.error(
             impossible,
             f"{values[impossible][0]:g} cannot be a zenith angle, which lies between 0 and the full circle. "
-            f"{_USE_RUN} If it holds shots, check their unit, and name the columns with --columns.",
+            f"{_USE_RUN} If it holds shots, check their unit, and name the columns with --columns. "
+            "Angles from the horizon are named elevation_angle.",
         )
     table.rows.drop((values < 0), "negative zenith angle")
+
+
+def _as_zenith(table: InputTable, column: Column, angle: Floats) -> Floats:
+    """A vertical angle may count from the zenith or from the horizon."""
+    heading = column.heading
+    if heading.role == "elevation_angle":
+        return np.mod(np.pi / 2 - angle, 2 * np.pi)
+    settled = table.has_headings and (heading.rank < 0 or key(heading.name).startswith(_ZENITH_WORDS))
+    if not settled and look_like_elevations(angle):
+        name = heading.text if table.has_headings else "NUMBER"
+        raise table.error(
+            f"as zenith angles, most of {heading.text!r} would point steeply upward. If they count from the "
+            f'horizon, give --columns "elevation_angle={name}"; if from the zenith, --columns "zenith={name}".'
+        )
+    return angle
+
+
+def _is_usual_gon(horizontal: Column, vertical: Column, sights: Floats) -> bool:
+    """Headings in a language whose surveyors use gon, over sights that are nearer to level in gon."""
+    words = {key(word) for language in GON_LANGUAGES for role in language.values() for word in role.split()}
+    spoken = any(key(column.heading.name) in words for column in (horizontal, vertical))
+    in_gon, in_degrees = (np.abs(np.cos(sights * ANGLES[unit])).mean() for unit in ("gon", "deg"))
+    return spoken and "Grad" not in vertical.heading.text and bool(in_gon < in_degrees)
 
 
 def _evident_unit(table: InputTable, horizontal: Column, vertical: Column) -> str:
@@ -162,10 +202,17 @@ def _evident_unit(table: InputTable, horizontal: Column, vertical: Column) -> st
     sights = zenith[np.isfinite(zenith) & (zenith != 0)]
     readings = np.concatenate([direction[np.isfinite(direction)], sights])
     plausible = len(sights) > 0 and (sights > 0).all() and (readings >= -np.pi).all()
+    plausible &= vertical.heading.role == "zenith"
     if plausible and readings.max() <= _FULL_CIRCLE and sights.min() > 0.3:
         unit = "rad"
     elif plausible and readings.max() <= 400 and (readings > 360.01).sum() > len(readings) // 200:
         unit = "gon"
+    elif plausible and readings.max() <= 400 and _is_usual_gon(horizontal, vertical, sights):
+        table.rows.log.warn(
+            "The angles state no unit. By the language of the headings and the size of the zenith angles, "
+            "gon are assumed. Give --angle-unit to settle it."
+        )
+        return "gon"
     else:
         hint = "" if table.has_headings else f" {_USE_RUN}"
         raise table.error(

@@ -3,7 +3,6 @@
 import io
 import textwrap
 import threading
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +15,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from geokalman._typing import Floats
 from geokalman._units import Z95
 from geokalman.report.document import Chart, Figure, Panel
+from geokalman.report.render.fonts import make_legible
 
 OBSERVED, ESTIMATE, REJECTED, TRUTH, IMPRECISION = "#a9b1bc", "#0b5cad", "#d1402f", "#111111", "#f0b24a"
 OTHERS = ("#d9730d", "#2e8b57", "#e377c2", "#17a2b8", "#8c564b", "#c9b100", "#7f7f00", "#555555")
@@ -217,11 +217,11 @@ def _draw(made: Canvas, figure: Figure, rows: int) -> None:
 def render(figure: Figure) -> bytes:
     rows = -(-len(figure.panels) // figure.columns)
     row_height = 4.0 if rows == 1 else 2.2 if rows <= 5 else 1.5
-    with _style_lock, matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with _style_lock, matplotlib.rc_context(_STYLE):
         made = Canvas(figsize=(11, 1.2 + rows * row_height), dpi=110, layout="constrained")
         made.suptitle(textwrap.fill(figure.title, 100, max_lines=3), x=0.01, ha="left", fontweight="bold")
         _draw(made, figure, rows)
+        make_legible(made)
         buffer = io.BytesIO()
         made.savefig(buffer, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()

@@ -19,7 +19,7 @@ from geokalman.report.render.summary import SUMMARY_VERSION
 from geokalman.survey.settings import SurveySettings
 from geokalman.workflows.batch.files import content_hash, read_summary
 from geokalman.workflows.batch.settings import BatchSettings
-from geokalman.workflows.result import Result
+from geokalman.workflows.result import Result, is_result_table
 
 _LONGEST_WAIT = 600.0  # seconds
 _RESULT_FILES = ("series.csv", "series.parquet", "plot.png", "report.html")
@@ -91,9 +91,10 @@ class Campaign:
             except Exception as error:  # one file that trips a fault must not stop the others
                 return failed_row(f"A fault in geokalman: {type(error).__name__}: {error}")
             if not (self.folder / "summary.json").exists():
-                for name in _RESULT_FILES:
-                    with suppress(OSError):
-                        (self.folder / name).unlink()
+                for path in (self.folder / name for name in _RESULT_FILES):
+                    if path.stem != "series" or is_result_table(path):
+                        with suppress(OSError):
+                            path.unlink()
             result.save(self.folder, report=self.backlog.report, parquet=self.backlog.parquet)
             return done_row(result.summary)
 
@@ -135,7 +136,8 @@ class Campaign:
         from geokalman.formats.total_station.shot_reader import holds_shots
 
         settings = self.backlog.settings
-        if holds_shots(open_source(self.file), Options.of(settings.reading)):
+        options = Options.of(settings.reading)
+        if holds_shots(open_source(self.file, options.encoding), options):
             from geokalman.workflows.survey import run_survey
 
             return run_survey(self.file, **settings.shared_with(SurveySettings), **settings.reading)

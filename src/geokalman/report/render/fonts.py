@@ -1,0 +1,41 @@
+"""Names in scripts that the plot's font lacks, such as Chinese and Japanese."""
+
+from functools import cache
+
+from matplotlib import font_manager
+from matplotlib.figure import Figure
+from matplotlib.ft2font import FT2Font
+from matplotlib.text import Text
+
+
+def make_legible(figure: Figure) -> None:
+    """Give each text an installed font for its letters. One that no font has is written as its number."""
+    for text in figure.findobj(Text):
+        words = text.get_text()
+        if words.isascii() and words.isprintable():
+            continue
+        own = str(font_manager.findfont(text.get_fontproperties()))
+        lacking = [letter for letter in dict.fromkeys(words) if letter != "\n" and not _has(own, letter)]
+        families = {letter: _family_with(letter) for letter in lacking}
+        numbers = {ord(letter): f"[U+{ord(letter):04X}]" for letter, family in families.items() if not family}
+        text.set_text(words.translate(numbers))
+        text.set_fontfamily([*text.get_fontfamily(), *dict.fromkeys(filter(None, families.values()))])
+
+
+@cache
+def _family_with(letter: str) -> str:
+    # The Last Resort font has every letter, but draws the same box for all of a script.
+    fonts = [
+        font
+        for font in font_manager.fontManager.ttflist
+        if "lastresort" not in font.name.lower().replace(" ", "")
+    ]
+    fonts.sort(key=lambda font: (font.style != "normal", "Sans" not in font.name, font.name))
+    return next((font.name for font in fonts if letter.isprintable() and _has(font.fname, letter)), "")
+
+
+def _has(path: str, letter: str) -> bool:
+    try:
+        return FT2Font(path).get_char_index(ord(letter)) != 0
+    except (OSError, RuntimeError):  # a font that has been removed, or is damaged
+        return False
