@@ -250,7 +250,8 @@ def pbo(seed, frame="IGS14"):
             0,
         ]
         rows.append([f"{time:%Y%m%d}", "120000", f"{mjd(time):.4f}", *fixed(numbers, 5), "final"])
-    labels = "YYYYMMDD HHMMSS JJJJJ.JJJJ X Y Z Sx Sy Sz Rxy Rxz Ryz NLat Elong Height dN dE dU Sn Se Su Rne Rnu Reu Soln"
+    labels = "YYYYMMDD HHMMSS JJJJJ.JJJJ X Y Z Sx Sy Sz Rxy Rxz Ryz NLat Elong Height "
+    labels += "dN dE dU Sn Se Su Rne Rnu Reu Soln"
     header = [f"PBO Station Position Time Series. Reference Frame : {frame}", "4-character ID: SIM1"]
     return Written(truth, rows, header, labels.split(), "*")
 

@@ -13,8 +13,7 @@ import geokalman as gk
 from geokalman.formats.options import Options
 from geokalman.formats.reader import parse_points
 from geokalman.formats.source import make_source
-from geokalman.formats.total_station.shot_reader import parse_shots
-from tests.formats.layouts import LAYOUTS, simulate
+from tests.formats.layouts import LAYOUTS
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -107,6 +107,12 @@ class Parser:
         self._drop(NOT_LATER, int((~later).sum()))
         return {name: array[later] for name, array in rows.items()} if later.any() else None
 
+    def all_warnings(self, rows: int) -> list[str]:
+        """With that of lost rows, given how many were taken. Rows that were sent again are no loss."""
+        log = Log(dropped={reason: count for reason, count in self.dropped.items() if reason != NOT_LATER})
+        log.warn_of_losses(rows)
+        return [*self.warnings, *log.warnings]
+
     def _open(self, lines: list[str], name: str, options: Options, patient: bool) -> bool:
         """Fix the format and the layout, once the text shows them."""
         if all(re.match(r"\s*($|[%#]|//)", line) for line in lines):

@@ -68,7 +68,7 @@ def monitor_document(
         verdict=verdict,
         statements=[f"Since {each['time']}: {each['message']}" for each in standing],
         overview=[_positions(points[:MOST_NAMED], parser.channels)] if points else [],
-        warnings=[*parser.warnings, *warnings],
+        warnings=[*parser.all_warnings(watch.rows), *warnings],
         notes=[*parser.notes, *notes_of(verdict)],
         sections=[
             Section("All points", [_positions(points, parser.channels)] if len(points) > MOST_NAMED else []),

@@ -77,13 +77,14 @@ def read_fixes(found: pl.DataFrame) -> Fixes | None:
 
 def _common(sentences: Sentences, latitude: int, height: int, last: int, fitting: Booleans) -> dict[str, Any]:
     """What all three sentences have, given the numbers of their fields."""
+    timed = (sentences.text(1).str.len_bytes() >= len("hmmss")).fill_null(False).to_numpy()
     # A log that writes checksums writes them always: a sentence without one has lost its end.
     return {
         "lines": sentences.lines,
         "places": sentences.places,
         "sound": sentences.sound,
         "whole": sentences.closed if sentences.closed.mean() >= 0.5 else sentences.has(last),
-        "laid_out": fitting & sentences.holds_angle(latitude) & sentences.holds_angle(latitude + 2),
+        "laid_out": fitting & timed & sentences.holds_angle(latitude) & sentences.holds_angle(latitude + 2),
         "sender": sentences.text(0).hash().to_numpy(),
         "clock": sentences.number(1),
         "date": np.full(len(sentences), np.nan),
@@ -94,22 +95,19 @@ def _common(sentences: Sentences, latitude: int, height: int, last: int, fitting
     }
 
 
-def _is_code(numbers: Floats) -> Booleans:
-    return np.asarray((numbers == np.rint(numbers)) & (numbers < 100))
-
-
 def _coded(codes: Floats, meanings: dict[int, Quality]) -> NDArray[np.int8]:
     return np.where(codes > 0, coded_quality(codes, meanings), np.int8(NO_FIX))
 
 
 def _gga(gga: Sentences) -> Fixes:
-    codes = gga.number(6)
     in_metres = [gga.text(i).is_in(["M", "m", ""]).fill_null(True).to_numpy() for i in (10, 12)]
     return Fixes(
-        **_common(gga, latitude=2, height=9, last=12, fitting=in_metres[0] & in_metres[1] & _is_code(codes)),
+        **_common(
+            gga, latitude=2, height=9, last=12, fitting=in_metres[0] & in_metres[1] & gga.holds_counts(6, 7)
+        ),
         altitude=gga.number(9),
         separation=gga.number(11),
-        quality=_coded(codes, _GGA_QUALITIES),
+        quality=_coded(gga.number(6), _GGA_QUALITIES),
         base=gga.number(14),
     )
 
@@ -117,14 +115,13 @@ def _gga(gga: Sentences) -> Fixes:
 def _gns(gns: Sentences) -> Fixes:
     quality = np.full(len(gns), NO_FIX, dtype=np.int8)
     for letter, meaning in _GNS_QUALITIES.items():
-        quality[gns.text(6).str.contains(letter).fill_null(False).to_numpy()] = meaning
+        quality[gns.matches(6, letter)] = meaning
     # GNS marks no unit, so its count of satellites and its last two fields have to show the layout.
-    patterns = {7: r"^\d*$", 12: r"^\d*\s*$", 13: r"^[A-Z]?\s*$"}
-    fitting = [
-        gns.text(i).str.contains(pattern).fill_null(i == 13).to_numpy() for i, pattern in patterns.items()
-    ]
+    fitting = (
+        gns.holds_counts(7) & gns.matches(12, r"^\d*\s*$") & (gns.matches(13, r"^[A-Z]?\s*$") | ~gns.has(13))
+    )
     fixes = Fixes(
-        **_common(gns, latitude=2, height=9, last=12, fitting=np.logical_and.reduce(fitting)),
+        **_common(gns, latitude=2, height=9, last=12, fitting=fitting),
         altitude=gns.number(9),
         separation=gns.number(10),
         quality=quality,
@@ -139,11 +136,12 @@ def _gns(gns: Sentences) -> Fixes:
 
 
 def _ggk(ggk: Sentences) -> Fixes:
-    ellipsoidal = ggk.text(10).str.starts_with("EHT").fill_null(False).to_numpy()
-    marked = ellipsoidal | ggk.text(10).str.starts_with("GHT").fill_null(False).to_numpy()
-    fitting = marked & ggk.text(11).str.starts_with("M").fill_null(False).to_numpy() & _is_code(ggk.number(7))
+    ellipsoidal = ggk.matches(10, "^EHT")
+    fitting = ggk.matches(2, r"^\d{6}$") & ggk.matches(10, "^[EG]HT") & ggk.matches(11, "^M")
+    common = _common(ggk, latitude=3, height=10, last=11, fitting=fitting & ggk.holds_counts(7, 8))
+    common["date"] = ggk.number(2)
     return Fixes(
-        **(_common(ggk, latitude=3, height=10, last=11, fitting=fitting) | {"date": ggk.number(2)}),
+        **common,
         altitude=to_number(ggk.text(10).str.slice(3)),
         separation=np.where(ellipsoidal, 0.0, np.nan),
         quality=_coded(ggk.number(7), _GGK_QUALITIES),

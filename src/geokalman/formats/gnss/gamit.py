@@ -15,7 +15,7 @@ from geokalman.formats.records import Records, from_correlations
 from geokalman.formats.source import Source
 
 _ROW = re.compile(r"\s*(19|20)\d\d\s+\d{1,3}\s+\d")
-_LABEL_LINE = re.compile(r"\s*\*\s*YY\s+(MM\s+DD|DOY)\s.*Fract DOY")
+_LABEL_LINE = re.compile(r"\s*\*.*\s(Fract DOY|#BF\s+NotF)")
 _TAIL = "RMS # Atm +- Fract DOY"
 _FIELDS_TO_DAY = 4  # from the last sigma: RMS, double differences, the delay and its sigma
 

@@ -51,6 +51,7 @@ def parse(source: Source, options: Options) -> Records:
     plausible.require_range(
         rows, [field[2] - (field[3] - 51544) / 365.25], 1999.9, 2000.1, "the decimal year"
     )
+    plausible.require_range(rows, [field[4] - (field[3] - 44244) // 7], -1, 1, "the GPS week")
     plausible.require_whole(rows, [field[5]], 0, 6, "the day of the week")
     plausible.require_range(rows, [field[antenna]], -_HIGHEST_ANTENNA, _HIGHEST_ANTENNA, "an antenna height")
     plausible.require_uncertainties(rows, sigmas, [east_north, east_up, north_up])

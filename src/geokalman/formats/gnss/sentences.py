@@ -49,6 +49,14 @@ class Sentences:
             (minutes <= 60) & (degrees >= 0) & (sign != 0), (degrees + minutes / 60) * sign, np.nan
         )
 
+    def matches(self, index: int, pattern: str) -> Booleans:
+        return self.text(index).str.contains(pattern).fill_null(False).to_numpy()
+
+    def holds_counts(self, *indices: int) -> Booleans:
+        """Whether these fields are there, and have no decimals."""
+        whole = [~self.text(i).str.contains(".", literal=True).fill_null(True).to_numpy() for i in indices]
+        return np.asarray(np.logical_and.reduce(whole))
+
     def holds_angle(self, index: int) -> Booleans:
         """Whether a field is empty, or has degrees and minutes before its decimal point."""
         text = self.text(index)

@@ -14,7 +14,7 @@ from geokalman.formats.log import BAD_TIME, CUT_SHORT, NEW_YEAR, UNREADABLE, Row
 from geokalman.formats.options import Options
 from geokalman.formats.shots import Shots, look_like_elevations
 from geokalman.formats.source import Source
-from geokalman.formats.total_station.gsi_words import BLOCK_START, Block, Word, block_of, blocks_amid_noise
+from geokalman.formats.total_station.gsi_words import BLOCK_START, MEASURED, Block, Word, block_of, blocks_amid_noise
 
 _BLOCK = re.compile(r"\s*\*?\d\d[\d.]{4}[-+].{7,17} +\d\d[\d.]{2,4}[-+]|\s*\*?[14]1[\d.]{4}\+", re.ASCII)
 _TWO_NUMBERS = re.compile(r"([-+]\d+)([-+]\d+)", re.ASCII)
@@ -187,7 +187,7 @@ class _Instrument:
         numbers = (direction, zenith, distance if distance > 0 else math.nan, *_corrections(words))
         self.numbers.append((*numbers, _length(words.get("87")), self.instrument_height))
         if len(words["11"].value) > 8:
-            self.lacks_digits |= any(len(words[i].value) == 15 for i in ("21", "22", "31") if i in words)
+            self.lacks_digits |= any(len(words[i].value) == 15 for i in MEASURED if i in words)
         self.targets.append(words["11"].text())
         self.stamps.append(stamp if any(index in words for index in _TIME_WORDS) else self.stamp)
         self.setups.append(self.setup)

@@ -11,6 +11,7 @@ _WORD_START = re.compile(r"(?:^\*?| )(\d\d[\d.]{2,4})([-+])", re.ASCII)
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _HIDDEN_WORD = re.compile(r"\d\d[\d.]{4}[-+]", re.ASCII)
 _LONGEST_VALUE = 17
+MEASURED = ("21", "22", "31")  # the two angles and the slope distance
 # The first word of a block, wherever it stands. Its value has 8 or 16 characters.
 BLOCK_START = re.compile(r"[14]1[\d.]{4}\+(?=(.{8}|.{16})[^\d.]{1,40}?\d\d[\d.]{2,4}[-+]\d)", re.ASCII)
 _WHOLE_WORDS = {
@@ -55,6 +56,8 @@ def block_of(line: str) -> Block:
         if index in words or (len(value) > _LONGEST_VALUE and _HIDDEN_WORD.search(value)):
             return {}  # two blocks or two words have run together
         words[index] = Word(head[-1], sign, value.strip())
+    if parts and index in MEASURED and len(words[index].value) < (16 if len(parts[2].strip()) > 8 else 8):
+        return {}  # the line is cut inside its last word
     return words
 
 

@@ -90,7 +90,7 @@ def _parse_sheets(source: Source, options: Options, earlier: list[Shots], log: L
         log.check_encoding(sheet, np.unique(shots.target) if sheet.guessed else ())
         if shots.name and (len(sheets) > 1 or sheet.sheet == options.target):
             log.note(f"Each sheet of {source.name} is taken as a target.")
-            failed = {sheet.sheet: count for count in shots.failed.values()}
+            failed = {sheet.sheet: sum(shots.failed.values())} if shots.failed else {}
             shots = replace(shots, target=np.full(len(shots), sheet.sheet), failed=failed)
         if (shots.time[1:] < shots.time[:-1]).any():
             log.note("The rows were not in order of time, and have been sorted.")
