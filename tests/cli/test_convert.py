@@ -1,5 +1,6 @@
 """`geokalman convert`, and through it what all commands share."""
 
+import os
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -129,3 +130,27 @@ def test_help_loads_nothing_heavy():
     assert "convert" in result.stdout
     assert not {"numba", "polars", "matplotlib"} & set(result.stderr.split())
     assert run("--version").stdout == f"geokalman {gk.__version__}\n"
+
+
+def test_warnings_go_to_standard_error():
+    result = run("convert rover.pos --angle-unit gon")
+    assert "Warning: --angle-unit has no effect" in result.stderr
+    assert result.stdout.startswith("time,east_m")
+
+
+def test_standard_output_is_utf8_whatever_the_system_uses(folder):
+    (folder / "shots.csv").write_bytes(samples.SHOT_TABLE.replace("P1", "监测点1").encode("gbk"))
+    arguments = [sys.executable, "-m", "geokalman", "convert", "shots.csv", "--encoding", "gbk"]
+    environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    assert "监测点1".encode() in subprocess.run(arguments, capture_output=True, env=environment).stdout
+
+
+def test_another_series_csv_is_not_overwritten(folder):
+    assert (
+        run("convert rover.pos -o series.csv").exit_code
+        == run("convert rover.pos -o series.csv").exit_code
+        == 0
+    )
+    (folder / "series.csv").write_text(samples.table())
+    assert "would be lost" in run("convert rover.pos -o series.csv").stderr
+    assert (folder / "series.csv").read_text() == samples.table()

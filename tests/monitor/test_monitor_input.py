@@ -1,5 +1,6 @@
 """However the input arrives, the output is that of one run on the whole file."""
 
+import datetime
 import gzip
 import io
 import os
@@ -45,6 +46,19 @@ def nmea():
     return "".join(line.strip() + "\r\n" for line in lines)
 
 
+def awkward_nmea():
+    """A coarse sentence before each fine one, a week rollover, and then another base."""
+    lines = []
+    for k, (t, (e, n, u)) in enumerate(zip(times(1), VALUES, strict=True)):
+        dated = t - datetime.timedelta(weeks=1024 * (k >= 100))
+        lines.append(sentence(f"GPZDA,{dated:%H%M%S.00,%d,%m,%Y},00,00"))
+        for talker, digits in (("GP", 4), ("GN", 8)):
+            place = f"{4730 + n / 1852:.{digits}f},N,0{1530 + e / 1263:.{digits}f},E"
+            end = f"{400 + u:.4f},M,45.0,M,1.0,{1 + (k >= 250)}"
+            lines.append(sentence(f"{talker}GGA,{t:%H%M%S}.00,{place},4,12,0.8,{end}"))
+    return "".join(lines)
+
+
 def stamped(form, step, header=HEADER):
     return header + "".join(
         f"{t:{form}},{line.partition(',')[2]}" for t, line in zip(times(step), LINES, strict=True)
@@ -72,6 +86,7 @@ def rtklib():
 
 FORMATS = {
     "dates from other sentences": (nmea(), {}),
+    "two sentences an epoch": (awkward_nmea(), {}),
     "times of day": (stamped("%H:%M:%S", 1200), {}),
     "times of day in a zone": (
         stamped("%H:%M:%S", 10800),
@@ -93,6 +108,28 @@ def test_pieces_give_what_the_whole_file_gives(tmp_path, case):
     read = gk.read_shots if case == "no year" else gk.read
     np.testing.assert_array_equal(whole.table["time"], read(tmp_path / "whole" / "log.txt", **reading).time)
     assert len(whole.summary["new_alarms"]) == 1
+
+
+def test_the_readers_warnings_stand_beside_the_verdict(tmp_path):
+    result = watch(tmp_path / "base", awkward_nmea(), **LIMIT, unit="mm")
+    assert "--unit has no effect" in result.summary["warnings"][0]
+    assert "base station changes from 0001 to 0002" in result.summary["warnings"][1]
+    damaged = HEADER + "".join(line if k % 20 else line.replace(",", ",x", 1) for k, line in enumerate(LINES))
+    assert "20 of 400 rows" in watch(tmp_path / "loss", damaged, **LIMIT).summary["warnings"][0]
+
+
+def test_names_in_a_code_page(tmp_path):
+    text = ("time,east_m,north_m,up_m,point\n" + "".join(rows(VALUES, suffix=",Опора1"))).encode("cp1251")
+    assert set(watch(tmp_path / "given", text, **LIMIT, encoding="cp1251").table["target"]) == {"Опора1"}
+    assert "--encoding" in watch(tmp_path / "guessed", text, **LIMIT).summary["warnings"][0]
+
+
+def test_points_side_by_side(tmp_path):
+    text = "time,101,102,103\n" + "".join(LINES)
+    whole = watch(tmp_path / "whole", text, **LIMIT)
+    in_pieces(tmp_path / "pieces", text, 4, **LIMIT)
+    assert outputs(tmp_path / "pieces") == outputs(tmp_path / "whole")
+    assert [alarm["target"] for alarm in whole.summary["new_alarms"]] == ["101"]
 
 
 @pytest.fixture(scope="module")

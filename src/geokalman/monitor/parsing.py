@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from geokalman._typing import Booleans, Integers
+from geokalman._typing import Booleans, Floats, Integers
 from geokalman.errors import InputError
 from geokalman.formats.geodesy import local_axes
 from geokalman.formats.log import NEW_YEAR, UNDATED, Log, NoRowsError
@@ -48,6 +48,7 @@ class _Parsed(NamedTuple):
     log: Log
     first_line: int  # of any data, usable or not
     last_line: int
+    bases: Floats | None = None  # the id of each row's base station
 
 
 @dataclass
@@ -85,7 +86,7 @@ class Parser:
             parsed = self._parse(lines, block.name, options)
             self._check_layout(parsed, block.name)
             parsed = self._dated(parsed, lines, block.name, options)
-            self._check_encoding(parsed, block)
+            _add_warnings(parsed, block)
             self._count(parsed.log, lines[:old] if known else [], block.name, options)
         except NoRowsError:
             self.context += lines[len(known) :][-_TAIL_LINES:]
@@ -223,20 +224,13 @@ class Parser:
                 np.int64
             ),
         }
-        if records.bases is not None and records.quality is not None:
-            for _, sentence in base_changes(records.time[kept], records.bases[kept], records.quality[kept]):
-                records.rows.log.warn(sentence)
+        bases = None if records.bases is None else records.bases[kept]
         lines = records.rows.lines - 1
-        return _Parsed(lines[kept], arrays, records.rows.log, int(lines[0]), int(lines[-1]))
+        return _Parsed(lines[kept], arrays, records.rows.log, int(lines[0]), int(lines[-1]), bases)
 
     def _check_layout(self, parsed: _Parsed, name: str) -> None:
         if bool(parsed.arrays["target"][0]) != self.named:
             raise InputError(f"{name}: it is no longer clear which column names the points. Give --columns.")
-
-    def _check_encoding(self, parsed: _Parsed, block: NewLines) -> None:
-        if block.guessed or block.doubt:
-            source = Source(Path(block.name).name, b"", guessed=block.guessed, doubt=block.doubt)
-            parsed.log.check_encoding(source, np.unique(parsed.arrays["target"]))
 
     def _count(self, log: Log, old: list[str], name: str, options: Options) -> None:
         """Count the rows that the new lines lost, and keep what the reader assumed."""
@@ -312,6 +306,17 @@ def groups(targets: Any) -> dict[str, Integers]:
     names, first, index = np.unique(targets, return_index=True, return_inverse=True)
     rows = np.split(np.argsort(index, kind="stable"), np.cumsum(np.bincount(index))[:-1])
     return {str(names[i]): rows[i] for i in np.argsort(first)}
+
+
+def _add_warnings(parsed: _Parsed, block: NewLines) -> None:
+    """Those that reading a whole file adds after parsing: on the names' letters, and on a change of base."""
+    if block.guessed or block.doubt:
+        source = Source(Path(block.name).name, b"", guessed=block.guessed, doubt=block.doubt)
+        parsed.log.check_encoding(source, np.unique(parsed.arrays["target"]))
+    if parsed.bases is not None:
+        time = parsed.arrays["time"].astype("datetime64[ns]")
+        for _, sentence in base_changes(time, parsed.bases, parsed.arrays["quality"]):
+            parsed.log.warn(sentence)
 
 
 def _source(lines: list[str], name: str) -> Source:

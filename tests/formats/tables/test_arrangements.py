@@ -91,7 +91,9 @@ def test_a_sheet_of_shots_for_each_prism(tmp_path):
     assert "'Info'" in shots.warnings[0]
 
 
-@pytest.mark.parametrize("names", [["101", "102", "103"], ["1.1", "1.2", "2.1"], ["P1", "P2", "M-3"]])
+@pytest.mark.parametrize(
+    "names", [["101", "102", "103"], ["1.1", "1.2", "2.1"], ["P1", "P2", "M-3"], ["101", "102", "P3"]]
+)
 @pytest.mark.parametrize("separator", [",", " "])
 def test_a_column_for_each_point(file, names, separator):
     text = table(separator.join(["Date", *names]), stamps=DAYS.date, separator=separator)
@@ -182,6 +184,20 @@ def test_headings(file, header, order, scale):
     series = gk.read(file(table(header, MM[:, order])))
     assert series.channels == ("east", "north", "up")
     assert_allclose(series.values, MM * scale)
+
+
+@pytest.mark.parametrize("header", ["t,n,dE,dN,dH", "t,ns,e-baseline,n-baseline,u-baseline"])
+def test_a_count_is_not_taken_for_north(file, header):
+    assert_allclose(gk.read(file(table(header, np.insert(MM, 0, 14, axis=1)))).values, MM)
+
+
+def test_two_columns_that_may_be_the_height(file):
+    assert "'Z' is not used" in gk.read(file(table("t,E,N,Z,Altura", MM[:, [0, 1, 2, 0]]))).warnings[0]
+
+
+def test_a_minus_after_an_angle_is_not_lost(file):
+    with pytest.raises(InputError, match="not a number"):
+        gk.read(file(table("t,lat,lon,h", [["47.5", "16.25-", 100]] * 4)))
 
 
 def test_no_spelling_has_two_roles():

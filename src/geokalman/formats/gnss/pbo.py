@@ -30,7 +30,8 @@ def recognise(source: Source) -> bool:
     head = source.head[:100]
     titled = any(line.startswith("PBO Station Position") for line in head[:5])
     labelled = any(line.startswith("*YYYYMMDD HHMMSS") for line in head)
-    return labelled or (titled and any(_CSV_LABELS.match(line) or _POS_ROW.match(line) for line in head))
+    as_csv = any(map(_CSV_LABELS.match, head)) and any(map(_CSV_ROW.match, head))
+    return labelled or (titled and (as_csv or any(map(_POS_ROW.match, head))))
 
 
 def parse(source: Source, options: Options) -> Records:

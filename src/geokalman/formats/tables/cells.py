@@ -97,6 +97,9 @@ def to_degrees(cells: pl.Series) -> Floats:
         for name in ("degrees", "minutes", "seconds")
     )
     angle = sexagesimal(degrees, np.nan_to_num(minutes), np.nan_to_num(seconds))
+    angle = np.where(
+        text.str.ends_with("-").fill_null(False).to_numpy(), np.nan, angle
+    )  # a sign, not a separator
     negative = text.str.contains(r"(?i)^[sw]|[sw]$").fill_null(False).to_numpy()
     return np.where(negative, -np.abs(angle), angle)
 

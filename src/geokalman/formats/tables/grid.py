@@ -191,9 +191,9 @@ def _heading_cells(line: str, separator: str) -> list[str]:
 
 def _known(cells: list[str]) -> int:
     """How many cells are known headings; none in a row that has a value."""
-    if _heads_values(cells):
-        return len(cells)
     known = sum(bool(parse_heading(cell).role) for cell in cells[:100])
+    if _heads_values(cells):
+        return max(known, 1)
     return 0 if not known or sum(map(is_value, cells[:100])) > known / 3 else known
 
 
@@ -205,8 +205,7 @@ def _heads_values(cells: list[str]) -> bool:
     dates = sum(kind in ("date", "datetime") for kind in kinds)
     if dates >= 2 and dates + kinds.count("text") == len(kinds):
         return dates > kinds.count("text") or parse_heading(cells[0]).role == "target"
-    numbered = sum(re.fullmatch(r"\s*\d+(\.\d{1,2})?\s*", cell) is not None for cell in cells[:100])
-    only_names = set(kinds) <= {"number", "text"} and numbered == kinds.count("number") >= 2
+    only_names = set(kinds) == {"number", "text"}
     return only_names and parse_heading(cells[0]).role in TIME_ROLES
 
 
@@ -291,7 +290,8 @@ def _are_units(cells: list[str]) -> bool:
 def _drop_headers(lines: pl.Series, headings: list[str] | None, comment: Booleans, rows: Rows) -> None:
     """Drop repeats of the header. Another header would change what the columns mean, so it is refused."""
     wordy = ~lines.str.contains(r"(?:^|\x1f)\s*[-+−]?[.,]?\d").to_numpy() & rows.keep
-    if headings and _heads_values(headings):  # then a header has numbers too, but none in its first cell
+    wide = _heads_values(headings or [])
+    if headings and wide:  # then a header has numbers too, but none in its first cell
         wordy |= lines.str.starts_with(headings[0] + SEPARATOR).to_numpy() & rows.keep
     wanted = [key(parse_heading(text).name) for text in headings or ()]
     units = [parse_heading(text).unit for text in headings or ()]
@@ -306,11 +306,8 @@ def _drop_headers(lines: pl.Series, headings: list[str] | None, comment: Boolean
                 p.unit in ("", u)
                 for p, u in zip(parsed, (u for u, w in zip(units, wanted, strict=True) if w), strict=False)
             )
-            if (
-                headings
-                and not same
-                and _known(cells) >= max(2, len(cells) * (0.75 if comment[index] else 0.5))
-            ):
+            is_header = _known(cells) >= max(2, len(cells) * (0.75 if comment[index] else 0.5))
+            if headings and not same and (is_header or (wide and _heads_values(cells))):
                 raise rows.source.error(_SECOND_HEADER, int(rows.lines[index]))
             verdicts[line] = same and bool(headings)
         repeats[index] = verdicts.get(line, False)

@@ -128,7 +128,7 @@ def _find_axes(table: InputTable) -> _Axes:
         return {channel: column for channel, column in columns.items() if column}
 
     up = table.find("up", "z")
-    local = present(east=table.find("east"), north=table.find("north"), up=up)
+    local = present(east=table.find("east"), north=_north(table), up=up)
     geographic = present(east=table.find("longitude"), north=table.find("latitude"), up=up)
     geocentric = present(east=table.find("ecef_x"), north=table.find("ecef_y"), up=table.find("ecef_z"))
     lettered = present(east=table.find("x"), north=table.find("y"), up=table.find("z") or up)
@@ -137,7 +137,20 @@ def _find_axes(table: InputTable) -> _Axes:
     choices = [axes for axes in choices if axes.kind != "geocentric" or "up" in axes.columns]
     asked = [axes for axes in choices if axes.columns["east"].heading.rank < 0]
     if choices:
-        return (asked or choices)[0]
+        chosen, z = (asked or choices)[0], table.find("z")
+        if (
+            chosen.kind == "local"
+            and up
+            and z
+            and up is not z
+            and up.heading.rank >= 0
+            and not table.find("x")
+        ):
+            table.rows.log.warn(
+                f"{up.heading.text!r} is taken as the height, and {z.heading.text!r} is not used. "
+                "If that is wrong, give --columns up=HEADING."
+            )
+        return chosen
     if {"east", "north"} <= set(lettered):
         return _lettered_axes(table, lettered)
     if table.find("direction") and table.find("zenith", "elevation_angle"):
@@ -152,6 +165,17 @@ def _find_axes(table: InputTable) -> _Axes:
     ):
         del local["north"]  # with no east beside it, this is a count
     return _Axes("local", _other_channels(table, local))
+
+
+def _north(table: InputTable) -> Column | None:
+    """`n` and `ns` also head counts. They give way to another north, unless `e` or `ew` stands beside them."""
+    east, north = table.find("east"), table.find("north")
+    if not (east and north) or north.heading.rank < 0:
+        return north
+    partner = {"n": "e", "ns": "ew"}.get(key(north.heading.name), key(east.heading.name))
+    if partner == key(east.heading.name):
+        return north
+    return replace(table, columns=[c for c in table.columns if c is not north]).find("north") or north
 
 
 def _lettered_axes(table: InputTable, columns: dict[str, Column]) -> _Axes:

@@ -9,7 +9,7 @@ import polars as pl
 
 from geokalman.formats.log import Rows
 from geokalman.formats.tables import cells
-from geokalman.formats.tables.headings import TIME_ROLES, Heading, key, parse_heading
+from geokalman.formats.tables.headings import AXES, TIME_ROLES, Heading, key, parse_heading
 from geokalman.formats.tables.table import Column, InputTable
 
 _POINT_NAME = re.compile(r"\w{0,8}[-_. ]?\d+[\w.-]{0,6}")
@@ -82,7 +82,9 @@ def _from_point_columns(table: InputTable) -> InputTable | None:
     # Names with a unit are components of one point, as `Crack 1 [mm]` is.
     if len(points) < 2 or not (numbered or not any(column.heading.unit for column in numeric)):
         return None
-    if any(column.heading.role or column.heading.rank < 0 for column in numeric) or table.find("target"):
+    if any(column.heading.role in AXES or column.heading.rank < 0 for column in numeric) or table.find(
+        "target"
+    ):
         return None
     if max(Counter(column.heading.name for column in points).values()) > 1:
         raise table.error("a point has several columns. Name their axes in a second row of headings.")

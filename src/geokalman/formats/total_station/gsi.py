@@ -14,7 +14,14 @@ from geokalman.formats.log import BAD_TIME, CUT_SHORT, NEW_YEAR, UNREADABLE, Row
 from geokalman.formats.options import Options
 from geokalman.formats.shots import Shots, look_like_elevations
 from geokalman.formats.source import Source
-from geokalman.formats.total_station.gsi_words import BLOCK_START, MEASURED, Block, Word, block_of, blocks_amid_noise
+from geokalman.formats.total_station.gsi_words import (
+    BLOCK_START,
+    MEASURED,
+    Block,
+    Word,
+    block_of,
+    blocks_amid_noise,
+)
 
 _BLOCK = re.compile(r"\s*\*?\d\d[\d.]{4}[-+].{7,17} +\d\d[\d.]{2,4}[-+]|\s*\*?[14]1[\d.]{4}\+", re.ASCII)
 _TWO_NUMBERS = re.compile(r"([-+]\d+)([-+]\d+)", re.ASCII)

@@ -19,19 +19,22 @@ def make_legible(figure: Figure) -> None:
         families = {letter: _family_with(letter) for letter in lacking}
         numbers = {ord(letter): f"[U+{ord(letter):04X}]" for letter, family in families.items() if not family}
         text.set_text(words.translate(numbers))
-        text.set_fontfamily([*text.get_fontfamily(), *dict.fromkeys(filter(None, families.values()))])
+        if others := [family for family in dict.fromkeys(families.values()) if family]:
+            text.set_fontfamily([*text.get_fontfamily(), *others])
+            text.set_fontweight("normal")  # a family's bold font may have fewer letters
 
 
 @cache
 def _family_with(letter: str) -> str:
-    # The Last Resort font has every letter, but draws the same box for all of a script.
-    fonts = [
+    """The name of an installed family whose regular font has this letter, or an empty string."""
+    regular = [
         font
         for font in font_manager.fontManager.ttflist
-        if "lastresort" not in font.name.lower().replace(" ", "")
+        if font.style == "normal" and font.weight in (400, "normal")
+        if "lastresort" not in font.name.lower().replace(" ", "")  # it draws one box for a whole script
     ]
-    fonts.sort(key=lambda font: (font.style != "normal", "Sans" not in font.name, font.name))
-    return next((font.name for font in fonts if letter.isprintable() and _has(font.fname, letter)), "")
+    regular.sort(key=lambda font: ("Sans" not in font.name, font.name))
+    return next((font.name for font in regular if letter.isprintable() and _has(font.fname, letter)), "")
 
 
 def _has(path: str, letter: str) -> bool:
