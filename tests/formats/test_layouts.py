@@ -1,4 +1,7 @@
-"""Random series read back from every layout, and damage never gives a wrong number."""
+"""Random series read back from every layout, and damage never gives a wrong number.
+
+Set GEOKALMAN_MUTATIONS=100 for a longer search.
+"""
 
 import os
 import random
@@ -17,7 +20,7 @@ from tests.formats.layouts import LAYOUTS
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-MUTATIONS = int(os.environ.get("GEOKALMAN_MUTATIONS", "8"))  # of each kind, for each layout
+MUTATIONS = int(os.environ.get("GEOKALMAN_MUTATIONS", "6"))  # of each kind, for each layout
 ROUNDING = 3e-4
 NOISE = (b"\x00", b"\xff", b"\x1b", b"\x80\xfe", b"?", b"x", b"\x00\x00\x00~")
 

@@ -35,7 +35,9 @@ _OFFSET = re.compile(r"(?:UTC|GMT)?\s*([-+])(\d{1,2})(?::?([0-5]\d))?")
 def duration(seconds: Floats) -> NDArray[np.timedelta64]:
     """Seconds as a time difference that can be added to a date; NaT beyond 230 years."""
     valid = np.abs(seconds) < 7.3e9
-    fraction, whole = np.modf(np.where(valid, seconds, 0.0))
+    seconds = np.where(valid, seconds, 0.0)
+    whole = np.trunc(seconds)
+    fraction = seconds - whole
     nanoseconds = whole.astype(np.int64) * 1_000_000_000 + np.rint(fraction * 1e9).astype(np.int64)
     return np.where(valid, nanoseconds, np.iinfo(np.int64).min).view("timedelta64[ns]")
 
@@ -65,7 +67,11 @@ def from_decimal_year(years: Floats) -> Times:
 
 def from_fields(fields: Sequence[Floats]) -> Times:
     """From year, month, day, hour, minute and second."""
-    return calendar(*fields[:3]) + duration(clock(*fields[3:]))
+    year, month, day = fields[:3]
+    changes = (day[1:] != day[:-1]) | (month[1:] != month[:-1]) | (year[1:] != year[:-1])
+    starts = np.flatnonzero(np.append(True, changes))  # each date is worked out once
+    dates = np.repeat(calendar(year[starts], month[starts], day[starts]), np.diff(starts, append=len(day)))
+    return dates + duration(clock(*fields[3:]))
 
 
 def full_year(year: Floats) -> Floats:
@@ -82,7 +88,14 @@ def clock(hour: Floats, minute: Floats, second: Floats) -> Floats:
 
 def split_digits(packed: Floats) -> tuple[Floats, Floats, Floats]:
     """The three fields of a number such as hhmmss.ss or yyyymmdd."""
-    return packed // 10000, packed // 100 % 100, packed % 100
+    rest, last = split_hundreds(packed)
+    return (*split_hundreds(rest), last)
+
+
+def split_hundreds(packed: Floats) -> tuple[Floats, Floats]:
+    """`np.divmod(packed, 100)`, several times quicker."""
+    hundreds = np.floor(packed / 100)
+    return hundreds, packed - 100 * hundreds
 
 
 def from_mjd(days: Floats) -> Times:
@@ -91,10 +104,17 @@ def from_mjd(days: Floats) -> Times:
     return UNIX_EPOCH + duration(whole * 86400) + duration(np.round(fraction * 86400, 3))
 
 
-def from_gps_week(week: Floats, seconds: Floats) -> Times:
+def from_gps_week(week: Floats, seconds: Floats, rows: Rows, options: Options) -> Times:
     """GPS weeks and seconds of the week, as dates on the same time scale."""
     valid = (week >= 0) & (week < 9999) & (week % 1 == 0) & (seconds >= 0) & (seconds <= 604801)
-    return GPS_EPOCH + duration(np.where(valid, week, np.nan) * 604800) + duration(seconds)
+    time = GPS_EPOCH + duration(np.where(valid, week, np.nan) * 604800) + duration(seconds)
+    time = undo_rollover(time, rows, options)
+    if (rows.keep & (time < GPS_EPOCH + ROLLOVER)).any():
+        rows.log.warn(
+            "GPS weeks below 1024 are read as dates before August 1999. If the week number has rolled over, "
+            "give the true first day with --date."
+        )
+    return time
 
 
 def undo_rollover(time: Times, rows: Rows, options: Options) -> Times:

@@ -200,6 +200,21 @@ def test_a_minus_after_an_angle_is_not_lost(file):
         gk.read(file(table("t,lat,lon,h", [["47.5", "16.25-", 100]] * 4)))
 
 
+def test_a_title_over_repeated_sigmas_names_no_points(file):
+    text = table("Dam Pier Three\ntime E +- N +- U +-", np.repeat(MM, 2, axis=1), DAYS.date, " ")
+    assert_allclose(gk.read(file(text)).values, MM)
+
+
+def test_bare_numbers_beside_the_date_are_pointed_out(file):
+    assert "'Uhrzeit'" in gk.read(file("Datum;Uhrzeit;dH [mm]\n13.03.2024;0,25;1,5\n")).warnings[0]
+
+
+def test_weeks_that_count_from_a_rollover(file):
+    path = file("week,sow,up\n264,18,0.5\n")
+    assert "--date" in gk.read(path).warnings[0]
+    assert gk.read(path, date="2024-04-28").time[0] == np.datetime64("2024-04-28")
+
+
 def test_no_spelling_has_two_roles():
     for language in languages.LANGUAGES:
         for role, spellings in language.items():

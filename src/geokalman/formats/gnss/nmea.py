@@ -48,7 +48,7 @@ def parse(source: Source, options: Options) -> Records:
     seconds = timescales.clock(*timescales.split_digits(fixes.clock))
     time = timescales.undo_rollover(_time(fixes, seconds, found, rows, options), rows, options)
     time = timescales.to_utc(time, rows, options, stated="UTC")
-    timescales.drop_leap_seconds(time, fixes.clock % 100 >= 60, rows)
+    timescales.drop_leap_seconds(time, timescales.split_hundreds(fixes.clock)[1] >= 60, rows)
     bases = _keep_finest(fixes, time, rows)
     ellipsoidal = np.isfinite(fixes.separation[rows.keep]).any()
     height = fixes.altitude + fixes.separation if ellipsoidal else fixes.altitude

@@ -97,7 +97,7 @@ def _parse(source: Source, options: Options) -> Records:
     if q in field:
         plausible.require_whole(rows, [field[q]], 0, 20, "the quality Q")
         rows.drop(field[q] == 0, NO_POSITION)
-    if q + 1 in field:
+    if q + 1 in field and all(label.lower().startswith("n") for label in layout.labels[4:5]):
         plausible.require_whole(rows, [field[q + 1]], 0, 255, "the number of satellites")
     plausible.require_uncertainties(rows, [field[i] for i in sigmas[:3]])
     if not labelled:
@@ -144,7 +144,7 @@ def _sigma_fields(source: Source, layout: _Layout, q: int, width: int) -> range:
     """Where the six terms of the covariance stand, if the rows have them. Checks the label line."""
     position, sigmas = _LAYOUTS[layout.name]
     labels, offset = layout.labels, q - 3
-    plausible.require_labels(source, " ".join(labels), f"{position} Q ns")
+    plausible.require_labels(source, " ".join(labels), f"{position} Q")
     if "ratio" in labels and width - offset - len(labels) not in (0, _VELOCITY_FIELDS):
         raise plausible.unknown_layout(source, "its rows do not have one field for each label")
     # Programs that derive from RTKLIB put columns of their own before the standard deviations.
@@ -183,10 +183,10 @@ def _as_date(stamp: re.Match[bytes]) -> bytes:
 
 def _time(field: dict[int, Floats], count: int, layout: _Layout, rows: Rows, options: Options) -> Times:
     if count == 2:
-        time = timescales.from_gps_week(field[0], field[1])
+        time = timescales.from_gps_week(field[0], field[1], rows, options)
     else:
         time = timescales.from_fields([field[i] for i in range(6)])
-    time = timescales.undo_rollover(time, rows, options)
+        time = timescales.undo_rollover(time, rows, options)
     utc = timescales.to_utc(time, rows, options, stated=layout.scale, usual="GPST")
     if count == 6 and layout.scale in ("UTC", "JST"):
         timescales.drop_leap_seconds(utc, field[5] >= 60, rows)

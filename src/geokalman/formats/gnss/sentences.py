@@ -42,7 +42,7 @@ class Sentences:
         return timescales.clock(*timescales.split_digits(self.number(1)))
 
     def angle(self, index: int, positive: str, negative: str) -> Floats:
-        degrees, minutes = np.divmod(self.number(index), 100)
+        degrees, minutes = timescales.split_hundreds(self.number(index))
         side = self.text(index + 1)
         sign = side.eq_missing(positive).to_numpy() * 1.0 - side.eq_missing(negative).to_numpy()
         return np.where(

@@ -95,6 +95,13 @@ def _times(table: InputTable) -> Times:
             raise table.error(
                 "the time beside the date is a bare number. If it is seconds, give --columns seconds=time."
             )
+        for column in named:
+            counts = key(column.heading.name) in ("t", "epoch", "epoche") or column.heading.role == "day"
+            if column is not date and column.kind == "number" and not counts:
+                table.rows.log.warn(
+                    f"The times come from {date.heading.text!r}. {column.heading.text!r} holds bare numbers, "
+                    "and is not used. If they are seconds of the day, name the column seconds with --columns."
+                )
         return _from_text(table, _spelled_out(date), [date], _seconds_of_day(table, None))
     return _from_numbers(table, clock, [column for column in named if column.kind == "number"])
 
@@ -139,8 +146,12 @@ def _from_text(
         rows.log.used.add("date_order")
     zulu = bool(text.str.contains(_ISO + "Z$").all())
     if zulu or text.str.contains(_ISO + "$").all():  # the common case, several times quicker
-        plain = text.str.strip_suffix("Z").str.replace("T", " ", literal=True)
-        parsed = plain.str.to_datetime("%Y-%m-%d %H:%M:%S%.f", time_unit="ns", strict=False, cache=False)
+        if text.str.contains(" ", literal=True).any():
+            text = text.str.replace(" ", "T", literal=True)
+        form = "%Y-%m-%dT%H:%M:%S%.f" + ("Z" if zulu else "")
+        parsed = text.str.to_datetime(form, time_unit="ns", strict=False, cache=False).dt.replace_time_zone(
+            None
+        )
         stated = "UTC" if zulu else _stated_scale(columns)
         return timescales.to_utc(parsed.to_numpy(), rows, options, stated=stated)
     text = text.str.to_lowercase().str.replace_all(r"\s+", " ")
@@ -288,8 +299,7 @@ def _from_numbers(table: InputTable, clock: Column | None, bare: list[Column]) -
     week, year = table.find("week"), table.find("year")
     mjd = table.find("mjd") or next((column for column in bare if column.heading.unit == "mjd"), None)
     if week and (seconds := table.find("week_seconds", "seconds", "second") or next(iter(bare), None)):
-        time = timescales.from_gps_week(table.numbers(week), table.numbers(seconds))
-        time = timescales.undo_rollover(time, rows, options)
+        time = timescales.from_gps_week(table.numbers(week), table.numbers(seconds), rows, options)
         return timescales.to_utc(time, rows, options, stated=None if options.timezone else "GPST")
     if day := mjd or year:
         time = timescales.from_mjd(table.numbers(mjd)) if mjd else _from_year(table, table.numbers(day))

@@ -12,16 +12,15 @@ from geokalman._typing import Booleans
 from geokalman.formats.fields import ends_cut_short, lines_of
 from geokalman.formats.log import CUT_SHORT, REPEATED_HEADER, NoRowsError, Rows
 from geokalman.formats.source import Source
-from geokalman.formats.tables.cells import MISSING, is_value, kind_of
+from geokalman.formats.tables.cells import MISSING, TIME_KINDS, is_value, kind_of
 from geokalman.formats.tables.groups import grouped, spread
-from geokalman.formats.tables.headings import AXES, TIME_ROLES, key, parse_heading
+from geokalman.formats.tables.headings import MEASURED, TIME_ROLES, key, parse_heading
 from geokalman.formats.tables.sheets import SEPARATOR
 
 MAX_COLUMNS = 2000
 _COMMENT = r"^\s*(?:#|%|//)+"
 _LOOK_AHEAD = 300  # lines within which the data must begin
 _SAMPLE = 12
-_MEASURED = (*AXES, "direction", "zenith", "elevation_angle", "distance")
 _SECOND_HEADER = "a second header differs from the first. Split the file here, and give both parts."
 
 
@@ -110,7 +109,7 @@ def cut(source: Source) -> Grid:
 def _check_unfilled(headings: list[str], rows: Rows) -> None:
     """No row reaches these last headings. Either they are left empty, or another column is missing."""
     missing = [heading for heading in headings if not _is_remark(heading)]
-    if any(parse_heading(heading).role in _MEASURED for heading in missing):
+    if any(parse_heading(heading).role in MEASURED for heading in missing):
         raise rows.error(
             rows.keep,
             f"the rows have no cell for {missing[0]!r}, so their columns may be shifted. Mend the header.",
@@ -217,7 +216,8 @@ def _with_groups(header: _Header, lines: list[str], separator: str) -> _Header:
     below = _heading_cells(lines[header.end], separator) if header.end < len(lines) else []
     if both := grouped(header.headings, above):
         return _Header(both[0], header.first - 1, header.end, tuple(both[1]))
-    if below and not below[0] and (both := spread(header.headings, below) or grouped(header.headings, below)):
+    has_names = below and not below[0] and not any(kind_of(cell) in TIME_KINDS for cell in below)
+    if has_names and (both := spread(header.headings, below) or grouped(header.headings, below)):
         return _Header(both[0], header.first, header.end + 1, tuple(both[1]))
     return header
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from geokalman.formats.tables.headings import key, parse_heading
+from geokalman.formats.tables.headings import MEASURED, key, parse_heading
 
 
 def grouped(headings: list[str], other: list[str]) -> tuple[list[str], list[str]] | None:
@@ -18,7 +18,9 @@ def grouped(headings: list[str], other: list[str]) -> tuple[list[str], list[str]
             rounds.append([])
         if name in repeated:
             rounds[-1].append(index)
-    if len(rounds) < 2:
+    # Where an axis occurs once, what repeats is its sigma or its unit, and the other row is a title.
+    single = [text for text, name in zip(headings, names, strict=True) if name not in repeated]
+    if len(rounds) < 2 or any(parse_heading(text).role in MEASURED for text in single):
         return None
     if len(other) == len(rounds) and all(other):  # blanks separate the cells, so none can be empty
         starts = dict(zip((each[0] for each in rounds), other, strict=True))

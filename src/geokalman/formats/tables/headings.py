@@ -61,6 +61,7 @@ _SPELLINGS = {
 }
 TIME_ROLES = tuple(_SPELLINGS)[: list(_SPELLINGS).index("target")]
 AXES = ("east", "north", "up", "x", "y", "z", "ecef_x", "ecef_y", "ecef_z", "latitude", "longitude")
+MEASURED = (*AXES, "direction", "zenith", "elevation_angle", "distance")
 _SIGMA = "sigma|standarddeviation|stddeviation|stddev|stdev|std|sdev|sig|sd|error|err|rms|σ"
 _SUFFIXES = {*LENGTHS, *ANGLES, *DURATIONS, "dms", "utc", "gps", "gpst", "local", "iso", "ns", "us"} | {
     *(

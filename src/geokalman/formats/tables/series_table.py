@@ -244,11 +244,12 @@ def _note_unused(table: InputTable, axes: _Axes) -> None:
 
 def _with_shared_unit(table: InputTable, axes: _Axes) -> _Axes:
     """`dE, dN, dH (mm)` states one unit for all. `Easting, Northing, dH (mm)` does not."""
-    stated = {column.heading.unit for column in axes.columns.values()} - {""}
-    bare = [column.heading.text for column in axes.columns.values() if not column.heading.unit]
+    position = {name: column for name, column in axes.columns.items() if name in POSITION}
+    stated = {column.heading.unit for column in position.values()} - {""}
+    bare = [column.heading.text for column in position.values() if not column.heading.unit]
     if axes.kind == "geographic" or table.options.unit or not bare or not stated & (set(LENGTHS) - {"m"}):
         return axes
-    differences = {key(column.heading.name).startswith("d") for column in axes.columns.values()}
+    differences = {key(column.heading.name).startswith("d") for column in position.values()}
     if len(stated) > 1 or len(differences) > 1:
         raise table.error(f"only some headings state a unit. Give that of {', '.join(bare)} with --unit.")
     (unit,) = stated
@@ -256,8 +257,8 @@ def _with_shared_unit(table: InputTable, axes: _Axes) -> _Axes:
         f"Only some headings state a unit. It is taken for {', '.join(bare)} too: {unit}. "
         "If that is wrong, give --unit."
     )
-    columns = {name: replace(c, heading=c.heading._replace(unit=unit)) for name, c in axes.columns.items()}
-    return axes._replace(columns=columns)
+    columns = {name: replace(c, heading=c.heading._replace(unit=unit)) for name, c in position.items()}
+    return axes._replace(columns=axes.columns | columns)
 
 
 def _resolution(table: InputTable, axes: _Axes) -> tuple[float, ...] | None:

@@ -88,7 +88,8 @@ class InputTable:
     def numbers(self, column: Column) -> Floats:
         """A column's numbers, NaN where a cell is empty."""
         values = cells.to_numbers(column.cells)
-        if column.cells.str.contains(",", literal=True).any():
+        unquoted = self.separator == "," and b'"' not in self.rows.source.data  # then no cell has a comma
+        if not unquoted and column.cells.str.contains(",", literal=True).any():
             self._check_commas(column)
         return self._checked(column, values)
 

@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -180,8 +181,9 @@ class _Instrument:
         if "88" in words:
             self.instrument_height = _length(words["88"])
         stamp = [words[index].number() if index in words else math.nan for index in _TIME_WORDS]
+        timed = not words.keys().isdisjoint(_TIME_WORDS)
         if not aimed:
-            if any(index in words for index in _TIME_WORDS):
+            if timed:
                 self.stamp = stamp
             return "coordinates without angles" if "81" in words else ""
         if "11" not in words:
@@ -191,12 +193,13 @@ class _Instrument:
         if math.isnan(direction) and math.isnan(zenith) and not distance > 0:
             self.failed[words["11"].text()] += 1
             return "failed shot"
-        numbers = (direction, zenith, distance if distance > 0 else math.nan, *_corrections(words))
+        corrections = _corrections(words.get("51"), words.get("59"), words.get("58"))
+        numbers = (direction, zenith, distance if distance > 0 else math.nan, *corrections)
         self.numbers.append((*numbers, _length(words.get("87")), self.instrument_height))
         if len(words["11"].value) > 8:
             self.lacks_digits |= any(len(words[i].value) == 15 for i in MEASURED if i in words)
         self.targets.append(words["11"].text())
-        self.stamps.append(stamp if any(index in words for index in _TIME_WORDS) else self.stamp)
+        self.stamps.append(stamp if timed else self.stamp)
         self.setups.append(self.setup)
         return "shot"
 
@@ -237,16 +240,17 @@ def _length(word: Word | None, number: Callable[[Word], float] = Word.number) ->
     return number(word) * _METRES[word.unit]
 
 
-def _corrections(words: Block) -> tuple[float, float]:
+@lru_cache(maxsize=256)  # they rarely change
+def _corrections(both: Word | None, scale: Word | None, prism: Word | None) -> tuple[float, float]:
     """The ppm and the prism constant, which word 51 holds together and words 59 and 58 apart."""
     ppm = constant = math.nan
-    if "51" in words and (both := _TWO_NUMBERS.fullmatch(words["51"].sign + words["51"].value)):
-        ppm, constant = float(both[1]), float(both[2]) * 1e-3
-    elif "51" in words and words["51"].value.strip("+-0123456789. "):
-        raise ValueError(words["51"].value)
-    if "59" in words:
-        ppm = words["59"].number() * {"6": 1e-4, "8": 1e-5}.get(words["59"].unit, 1e-3)
-    return ppm, _length(words["58"]) if "58" in words else constant
+    if both and (numbers := _TWO_NUMBERS.fullmatch(both.sign + both.value)):
+        ppm, constant = float(numbers[1]), float(numbers[2]) * 1e-3
+    elif both and both.value.strip("+-0123456789. "):
+        raise ValueError(both.value)
+    if scale:
+        ppm = scale.number() * {"6": 1e-4, "8": 1e-5}.get(scale.unit, 1e-3)
+    return ppm, _length(prism) if prism else constant
 
 
 def _times(stamps: Floats, rows: Rows, options: Options, after: np.datetime64 | None) -> Times:

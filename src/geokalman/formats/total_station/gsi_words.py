@@ -26,11 +26,12 @@ class Word(NamedTuple):
 
     def number(self) -> float:
         """The signed integer, or NaN for dashes. Raises ValueError for anything else."""
-        if "-" in self.value and not self.value.strip("-0. "):
+        _, sign, value = self
+        if value.isdigit() and value.isascii() and len(value) <= _LONGEST_VALUE:
+            return float(sign + value)
+        if "-" in value and not value.strip("-0. "):
             return math.nan
-        if not (self.value.isascii() and self.value.isdigit() and len(self.value) <= _LONGEST_VALUE):
-            raise ValueError(self.value)
-        return float(self.sign + self.value)
+        raise ValueError(value)
 
     def measured(self) -> float:
         """The same for an angle or a distance, which a lost or an added digit would change tenfold."""
@@ -52,10 +53,10 @@ def block_of(line: str) -> Block:
         return {}
     words = {}
     for head, sign, value in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
-        index = head[:2] if head[:2] in ("11", "41") or head[2] == "." else head[:3]
+        index = head[:2] if head[2] == "." or head[:2] in ("11", "41") else head[:3]
         if index in words or (len(value) > _LONGEST_VALUE and _HIDDEN_WORD.search(value)):
             return {}  # two blocks or two words have run together
-        words[index] = Word(head[-1], sign, value.strip())
+        words[index] = Word._make((head[-1], sign, value.strip()))
     if parts and index in MEASURED and len(words[index].value) < (16 if len(parts[2].strip()) > 8 else 8):
         return {}  # the line is cut inside its last word
     return words
