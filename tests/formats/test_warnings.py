@@ -113,7 +113,7 @@ def test_options_that_act_or_agree_are_no_warning(file):
 
 
 def test_a_target_that_is_not_the_files_station_is_refused(file):
-    with pytest.raises(InputError, match="no point 'SIM2'.*SIM1"):
+    with pytest.raises(InputError, match=r"no point 'SIM2'.*SIM1"):
         gk.read(file(samples.ngl()), target="SIM2")
 
 

@@ -101,14 +101,14 @@ def _coded(codes: Floats, meanings: dict[int, Quality]) -> NDArray[np.int8]:
 
 def _gga(gga: Sentences) -> Fixes:
     in_metres = [gga.text(i).is_in(["M", "m", ""]).fill_null(True).to_numpy() for i in (10, 12)]
+    base = gga.number(14)
+    fitting = in_metres[0] & in_metres[1] & gga.holds_counts(6, 7) & ~(base > np.floor(base))
     return Fixes(
-        **_common(
-            gga, latitude=2, height=9, last=12, fitting=in_metres[0] & in_metres[1] & gga.holds_counts(6, 7)
-        ),
+        **_common(gga, latitude=2, height=9, last=12, fitting=fitting),
         altitude=gga.number(9),
         separation=gga.number(11),
         quality=_coded(gga.number(6), _GGA_QUALITIES),
-        base=gga.number(14),
+        base=base,
     )
 
 

@@ -77,7 +77,7 @@ def _from_point_columns(table: InputTable) -> InputTable | None:
     numeric = [
         c for c in table.columns if c.kind in ("number", "missing") and c.heading.role not in TIME_ROLES
     ]
-    points = [c for c in numeric if _POINT_NAME.fullmatch(c.heading.name) and not c.heading.role]
+    points = [c for c in numeric if _names_point(c.heading)]
     numbered = any(cells.kind_of(column.heading.name) == "number" for column in points)
     # Names with a unit are components of one point, as `Crack 1 [mm]` is.
     if len(points) < 2 or not (numbered or not any(column.heading.unit for column in numeric)):
@@ -95,6 +95,11 @@ def _from_point_columns(table: InputTable) -> InputTable | None:
     names = Column(parse_heading("target"), pl.Series([column.heading.name for column in points]))
     value = parse_heading("value")._replace(unit=points[0].heading.unit, rank=-1)
     return _stacked(table, others, names, {value: [column.cells for column in points]})
+
+
+def _names_point(heading: Heading) -> bool:
+    is_number = cells.kind_of(heading.name) == "number"
+    return not heading.role and (is_number or _POINT_NAME.fullmatch(heading.name) is not None)
 
 
 def _stacked(
