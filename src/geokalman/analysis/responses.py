@@ -168,14 +168,21 @@ def analyse_responses(
     rough = sampled.fit(sampled.terms(loose, dict.fromkeys(range(len(sampled.forces.names)))), data, {})
     data = sampled.data(screened(y - _responses(rough.model, data)[0], sampling, settings)[0], y)
     fitted, axis = _fit_responses(sampled, loose, data, {}), None
+    labels = sampled.labels(fitted.model)
+    delays = dict.fromkeys(
+        i for i, label in enumerate(labels) if f"{label}.time_constant" in fitted.parameters
+    )
     for _ in range(_ROUNDS):
         before, (total, shapes) = axis, _responses(fitted.model, data)
         axis = analyse(name, y - total, sampling, replace(settings, explained=shapes))
         if before is not None and _agree(before, axis):
             break
-        base, known = _opened(axis.model, settings.noise is not None) if axis.daily else (axis.model, {})
         data = sampled.data(axis.series, y)
-        fitted = _fit_responses(sampled, base, data, known)
+        if axis.daily:
+            base, known = _opened(axis.model, settings.noise is not None)
+            fitted = _fit_responses(sampled, base, data, known)
+        else:  # beside a fitted shape, a delay could stand in for the movement: the first choice of delays stays
+            fitted = sampled.fit(sampled.terms(axis.model, delays), data, {})
     else:
         assert axis is not None
         before = axis
