@@ -153,6 +153,30 @@ def test_steps_are_found_under_coloured_noise_and_outliers_are_passed_over():
     assert found.smallest.shape == (2,)
 
 
+WANDERING = gk.RandomWalk(1e-4) + gk.GaussMarkov(0.005, 0.1) + gk.WhiteNoise(0.003)
+
+
+def test_any_number_of_steps_is_found():
+    y = gk.simulate(WANDERING, 6100, seed=1).observations + 0.1 * (np.arange(6100) // 100)
+    assert [step.epoch for step in gk.find_steps(WANDERING, y).steps] == list(range(100, 6100, 100))
+
+
+@pytest.mark.parametrize("size", [0.1, 3.0, 10.0, 1e4])
+@pytest.mark.parametrize("gap", [0, 30])
+def test_a_step_of_any_size_has_the_band_of_least_squares_also_behind_a_gap(size, gap):
+    k = np.arange(600)
+    lags = np.abs(k - k[:, None])
+    covariance = 1e-8 * np.minimum(k, k[:, None]) + 0.005**2 * np.exp(-0.1 * lags) + 0.003**2 * (lags == 0)
+    seen, design = (k < 300 - gap) | (k >= 300), np.column_stack([np.ones(600), k >= 300])
+    weighted = np.linalg.solve(covariance[seen][:, seen], design[seen]).T
+    inverse = np.linalg.inv(weighted @ design[seen])
+    for seed in range(5):
+        y = np.where(seen, gk.simulate(WANDERING, 600, seed=seed).observations + size * (k >= 300), np.nan)
+        (step,) = gk.find_steps(WANDERING, y).steps
+        assert (step.epoch, step.std) == (300, pytest.approx(inverse[1, 1] ** 0.5, rel=1e-4))
+        assert step.size == pytest.approx((inverse @ weighted @ y[seen])[1], abs=1e-7)
+
+
 def test_the_smallest_step_is_found_about_half_of_the_time():
     y = gk.simulate(COLOURED, 2000, series=60, seed=5).observations[..., 0]
     still = [gk.find_steps(COLOURED, series) for series in y]

@@ -103,8 +103,8 @@ def test_a_converging_solution_is_named_as_such(shared):
 
 
 def test_still_records_seldom_get_a_verdict_of_movement():
-    verdicts = [gk.run(series_of(noise(2000, seed, 3))).summary["verdict"]["moved"] for seed in range(40)]
-    assert sum(verdicts) <= 2
+    verdicts = [gk.run(series_of(noise(2000, seed, 3))).summary["verdict"]["moved"] for seed in range(200)]
+    assert np.mean(verdicts) <= 0.03
 
 
 @pytest.mark.parametrize(
@@ -112,13 +112,17 @@ def test_still_records_seldom_get_a_verdict_of_movement():
     [lambda x: 0.15 * x, lambda x: 0.05 * (x > 0.4), lambda x: 0.3 * np.maximum(x - 0.5, 0)],
     ids=["ramp", "step", "late creep"],
 )
-def test_the_band_holds_a_moving_truth(truth):
-    true, inside = truth(np.linspace(0, 1, 3600)), []
+@pytest.mark.parametrize("given", [NOISE, None], ids=["given noise", "fitted noise"])
+def test_the_band_holds_a_moving_truth(truth, given):
+    """A fitted noise allows for slower noise than the record shows. This noise has none, so that band is wider."""
+    true, inside, widths = truth(np.linspace(0, 1, 3600)), [], []
     for seed in range(30):
-        result = gk.run(series_of(true + noise(3600, seed)))
+        result = gk.run(series_of(true + noise(3600, seed)), noise=given)
+        widths.append(np.median(result.table["up_std_m"]) / np.std(result.table["up_observed_m"] - true))
         assert result.summary["verdict"]["moved"]
         inside.append(np.mean(np.abs(result.table["up_m"] - true) < 1.96 * result.table["up_std_m"]))
-    assert 0.9 <= np.mean(inside) <= 0.99
+    assert 0.9 <= np.mean(inside) <= (0.99 if given else 1.0)
+    assert np.median(widths) < 0.8
 
 
 def test_simulated_shaking_is_followed():

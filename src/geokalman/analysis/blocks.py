@@ -72,8 +72,3 @@ class Blocks:
     def means(self, values: Any) -> Floats:
         """Along the last axis."""
         return np.asarray(np.add.reduceat(values * self.weights, self.starts, axis=-1) / self.totals)
-
-    def fit(self, columns: Floats, y: Floats) -> Floats:
-        """The weighted least-squares factors of these (terms, epochs)."""
-        weighted = columns * self.weights
-        return np.asarray(np.linalg.lstsq(weighted @ columns.T, weighted @ y, rcond=1e-12)[0])

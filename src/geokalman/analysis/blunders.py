@@ -96,7 +96,7 @@ def _outliers(y: Floats, scale: Floats, longest: float, gradual_too: bool) -> Bo
     usual = max(
         robust_std(np.diff(y - trend) / scale[1:]) / 2**0.5,
         MAD_TO_STD * float(np.median(beside)),
-        resolution(y) / 2,
+        resolution(y, thresholds.FINEST) / 2,
     )
     local = MAD_TO_STD * _running_median(np.nan_to_num(changes[1:]) / scale, _WINDOW) / 2**0.5
     found = np.zeros(len(y), dtype=bool)
@@ -140,7 +140,7 @@ class _Changes:
             scale[1:], scale[:-1]
         )
         beyond_drift = (self.rates - np.median(self.rates)) * self.intervals / self.widening
-        self.usual = max(robust_std(beyond_drift), resolution(y) / 2)
+        self.usual = max(robust_std(beyond_drift), resolution(y, thresholds.FINEST) / 2)
         if np.mean(np.abs(beyond_drift) > thresholds.ABRUPT / 2 * self.usual) > 1 / 3:
             beyond_drift = np.diff(self.rates, prepend=self.rates[0]) * self.intervals  # it moves fast
         self.suspects = 1 + np.flatnonzero(np.abs(beyond_drift) > thresholds.ABRUPT / 2 * self.usual)

@@ -12,7 +12,6 @@ from geokalman._units import DAY, YEAR
 from geokalman.analysis import thresholds
 from geokalman.analysis.axis import Axis, AxisSettings, Cycle, DailyTrajectory, FittedRelaxation
 from geokalman.analysis.motion import penalty
-from geokalman.analysis.movement import FAMILIES, chance, needed_ratio
 from geokalman.analysis.one_axis import screened
 from geokalman.analysis.path import smooth_path, smoothed
 from geokalman.analysis.steps import ChannelSeries, search_steps
@@ -29,6 +28,7 @@ from geokalman.models.sampled import Relaxation
 from geokalman.models.sums import Terms
 from geokalman.models.system import Sampling
 from geokalman.models.terms import Kinematic, RandomWalk, WhiteNoise
+from geokalman.stats.chances import chance, needed_ratio
 from geokalman.stats.sampling import usual_interval
 
 LONGEST_BLUNDER = 10 * DAY
@@ -208,8 +208,8 @@ def _conclude(
     ratios = [size / std for size, std in (velocity, *steps.values(), *states("relaxation"))]
     if motion != "velocity":
         ratios.append(math.sqrt(evidence["velocity"] + penalty(len(record.observed))))
-    places = FAMILIES * len(ratios)
-    p_value, duration = chance(max(map(abs, ratios)), math.inf, places), float(record.seconds[-1])
+    places = thresholds.FAMILIES * len(ratios)
+    p_value, duration = chance(max(map(abs, ratios)), places), float(record.seconds[-1])
     noise_std, drift = (
         float(np.std((record.observed - path.displacement)[record.used])),
         abs(velocity[0]) * duration,
@@ -232,7 +232,7 @@ def _conclude(
         velocity=velocity,
         steps=steps,
         smallest_step=record.smallest_step,
-        smallest_drift=needed_ratio(significance, math.inf, places) * velocity[1] * duration,
+        smallest_drift=needed_ratio(significance, places) * velocity[1] * duration,
         open_size=drift if near else 0.0,
         daily=_trajectory(record, fitted.model, velocity, states("relaxation")),
         findings=() if record.cycles else (Finding("no_seasons"),),

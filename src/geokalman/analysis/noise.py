@@ -28,6 +28,7 @@ _SPACING = 2.5  # between the correlation times that are tried
 _MOST_FREEDOM = 60.0  # of one time scale: no real noise follows a model more closely than that
 _LEAST_WHITE = 0.1  # of the coloured noise: the filter must not take smooth noise as exact
 _SHAPE_VARIANCE = 16.0  # of a usual shape's size in n epochs of unit white noise, times n
+_QUARTILE_OF_CHANGES = 0.45  # of white noise with the standard deviation 1
 _NEGLIGIBLE = 1e-4
 
 
@@ -49,6 +50,7 @@ class Noise:
     slow: float = 0.0  # of the block means, beyond the white noise
     freedom: float = math.inf  # of Student's t, for a size over its standard deviation
     gaussian: bool = True  # it is white or was given, so that exact tests hold
+    abrupt_gain: float = 1.0  # by so much an abrupt step may be smaller than another shape
     excessive: bool = False  # there is more slow noise than data of this kind should have
     parameter_std: Mapping[str, float] = field(default_factory=dict)
 
@@ -163,7 +165,9 @@ def _unproven_correlation(standardised: Floats) -> float:
     A short record needs this. Taking out a shape lowers its correlation by about 4 / n, which is added back.
     """
     count = len(standardised)
-    correlation = standardised[1:] @ standardised[:-1] / (standardised @ standardised or 1.0) + 4 / count
+    correlation = (
+        float(standardised[1:] @ standardised[:-1] / (standardised @ standardised or 1.0)) + 4 / count
+    )
     correlation = min(max(correlation, 0.0), 0.7)
     return math.sqrt(2 * correlation / (1 - correlation) * _SHAPE_VARIANCE / count)
 
@@ -171,50 +175,51 @@ def _unproven_correlation(standardised: Floats) -> float:
 def fit_noise(residuals: Floats, blocks: Blocks, limits: Limits, parameters: int) -> Noise:
     """From what is left when a candidate movement of so many parameters has been taken out."""
     count, residuals = len(residuals), residuals - np.median(residuals)
-    freedom, means = float(max(count - parameters, 1)), blocks.means(residuals)
+    standardised, means = residuals / blocks.relative_std, blocks.means(residuals)
+    freedom, means = float(max(count - parameters, 1)), means - np.median(means)
     least = max(limits.rounding / 12**0.5, thresholds.FINEST / 100)
-    white = max(math.sqrt(trimmed_mean_square(residuals / blocks.relative_std) * count / freedom), least)
-    hidden = thresholds.HIDDEN / count * white
-    centred = means - np.median(means)
-    if white == least or _is_white(
-        residuals / blocks.relative_std, centred / np.sqrt(blocks.white_variance) / white
-    ):
-        floor = _floor(limits, white, count < thresholds.SURELY_WHITE)
-        hidden = math.hypot(hidden, white * _unproven_correlation(residuals / blocks.relative_std))
-        errors = {"white_noise.sigma": white / (2 * freedom) ** 0.5}
-        freedom = min(thresholds.TAILS, freedom) if limits.rounding else freedom
+    total = max(math.sqrt(trimmed_mean_square(standardised) * count / freedom), least)
+    hidden = thresholds.HIDDEN / count * total
+    if total == least or _is_white(standardised, means / np.sqrt(blocks.white_variance) / total):
+        floor = _floor(limits, total, ordinary=count < thresholds.SURELY_WHITE)
         return Noise(
-            white,
+            total,
             (),
-            math.hypot(hidden, floor),
-            floor,
-            0.0,
-            freedom,
-            not limits.rounding,
-            parameter_std=errors,
+            unseen=math.hypot(hidden, total * _unproven_correlation(standardised), floor),
+            floor=floor,
+            freedom=min(thresholds.TAILS, freedom) if limits.rounding else freedom,
+            gaussian=not limits.rounding,
+            parameter_std={"white_noise.sigma": total / (2 * freedom) ** 0.5},
         )
 
     white, coloured, errors = _fit_terms(residuals, blocks)
-    slow = math.sqrt(max(trimmed_mean_square(centred) - white**2 * np.median(blocks.white_variance), 0))
+    slow = math.sqrt(max(trimmed_mean_square(means) - white**2 * np.median(blocks.white_variance), 0))
     usual, most = _slow_limits(limits, scatter(residuals) or least, means)
     excessive = slow > usual
     if slow > most:  # the rest is movement, which the candidate has not taken out
-        coloured, slow = [term._replace(std=term.std * most / slow) for term in coloured], most
-    white = max(white, least)
-    floor = _floor(limits, math.hypot(white, *(term.std for term in coloured)), True)
+        coloured, slow, hidden = [term._replace(std=term.std * most / slow) for term in coloured], most, 0.0
+    floor = _floor(limits, math.hypot(white, *(term.std for term in coloured)), ordinary=True)
     share = thresholds.UNSEEN if limits.slow_noise else thresholds.UNSEEN_ALONE
-    unseen = math.sqrt(share * max(slow, limits.of_others) ** 2 + hidden**2 * (slow < most) + floor**2)
     return Noise(
-        white, tuple(coloured), unseen, floor, slow, min(thresholds.TAILS, freedom), False, excessive, errors
+        max(white, least),
+        tuple(coloured),
+        unseen=math.hypot(share**0.5 * max(slow, limits.of_others), hidden, floor),
+        floor=floor,
+        slow=slow,
+        freedom=min(thresholds.TAILS, freedom),
+        gaussian=False,
+        # The larger share guards against Gaussian slow noise, which does not jump.
+        abrupt_gain=thresholds.ABRUPT_GAIN * (share / thresholds.UNSEEN) ** 0.5,
+        excessive=excessive,
+        parameter_std=errors,
     )
 
 
 def _floor(limits: Limits, seen: float, ordinary: bool) -> float:
-    """The slow noise that the rounding, the kind of solution and the file's own sigmas stand for."""
+    """The slow noise that is there whatever the record shows. An `ordinary` solution has that of its kind."""
     if limits.slow_noise is None or not ordinary:
         return math.hypot(limits.rounding / 2, limits.weather)
-    stated = thresholds.STATED_SHARE * min(limits.stated_std or 0.0, 2 * seen)
-    return math.hypot(limits.least, stated)
+    return math.hypot(limits.least, thresholds.STATED_SHARE * min(limits.stated_std or 0.0, 2 * seen))
 
 
 def _slow_limits(limits: Limits, epoch_scatter: float, means: Floats) -> tuple[float, float]:
@@ -227,11 +232,9 @@ def _slow_limits(limits: Limits, epoch_scatter: float, means: Floats) -> tuple[f
         stated = thresholds.GROSS * (limits.stated_std or math.inf)
         usual, most = kind.usual, min(kind.most, max(kind.usual, stated))
     most = max(most, thresholds.MOST_WANDER * epoch_scatter)
-    changes = np.diff(means)
-    between_blocks = (
-        float(np.quantile(np.abs(changes - np.median(changes)), 0.25)) / 0.45
-    )  # that quartile for unit noise
     if not limits.rounding:
-        most = min(most, thresholds.GROWTH * max(between_blocks, epoch_scatter / 10))
+        changes = np.diff(means)
+        while_calm = float(np.quantile(np.abs(changes - np.median(changes)), 0.25)) / _QUARTILE_OF_CHANGES
+        most = min(most, thresholds.GROWTH * max(while_calm, epoch_scatter / 10))
     smooth = thresholds.SMOOTH * max(scatter(means), limits.least / 2)
-    return max(min(usual, smooth), 3 * epoch_scatter), most
+    return max(min(usual, smooth), thresholds.WANDER / 2 * epoch_scatter), most

@@ -134,11 +134,15 @@ def _motion(movement: Movement) -> str:
 
 
 def open_size_of(tested: TestedAxis, settings: AxisSettings) -> float:
-    noise, rival = tested.movement.noise, tested.movement.rival
+    """The size of a movement that matters, and that the test can neither show nor rule out; else 0."""
+    movement, noise = tested.movement, tested.movement.noise
     if noise.excessive:
         return float(np.ptp(tested.series.y[tested.series.present]))
-    near = rival and not rival.cause and rival.chance <= thresholds.DOUBT * settings.significance
-    return abs(rival.size) if rival and near and abs(rival.size) > noise.std else 0.0
+    near = thresholds.DOUBT * settings.significance
+    sizes = [
+        abs(each.size) for each in movement.candidates if each.chance <= near or each is not movement.rival
+    ]
+    return max((size for size in sizes if size > noise.std), default=0.0)
 
 
 def _conclude(
@@ -153,7 +157,7 @@ def _conclude(
     elif automatic and not noise.gaussian:
         path = with_heavy_tails(path, series, noise)
     motion = _motion(movement) if shared is None else "still"
-    smooth_sizes = [abs(each.size) for each in movement.found if not each.abrupt and not each.cause]
+    smooth_sizes = [abs(each.size) for each in movement.found if not each.abrupt and not each.fault]
     if (
         not automatic
         and smooth_sizes
@@ -167,9 +171,9 @@ def _conclude(
             significant, open_size = False, max(smooth_sizes)
     if noise.excessive and not significant:
         findings.append(Finding("noise_may_be_movement", noise_m=noise.std))
-    faults = [each for each in (*movement.found, movement.excursion) if each and each.cause]
+    faults = [each for each in (*movement.found, movement.excursion) if each and each.fault]
     for each in faults[:1]:
-        code = "drift_while_converging" if each.cause == "convergence" else "step_at_new_fix"
+        code = "drift_while_converging" if each.fault == "convergence" else "step_at_new_fix"
         findings.append(Finding(code, size_m=abs(each.size)))
     spells = (
         fast_spells(path, series, tested.shaking, 3 * noise.std) if significant or shared is not None else ()

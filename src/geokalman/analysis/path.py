@@ -179,12 +179,17 @@ def shaking_variances(y: Floats, shaking: Booleans) -> Floats:
     return np.asarray(variances * shaking)
 
 
+def _gradual(path: Path, series: ChannelSeries) -> Floats:
+    """The change from each epoch to the next, except at the steps."""
+    changes = np.diff(path.change, prepend=0.0)
+    changes[list(series.steps)] = 0.0
+    return changes
+
+
 def with_heavy_tails(path: Path, series: ChannelSeries, noise: Noise) -> Path:
     """Real slow noise passes for movement more often than Gaussian noise does, most of all where that is gradual."""
-    gradual, abrupt = (
-        np.cumsum(np.abs(np.diff(each, prepend=0.0)))
-        for each in (path.change - series.offsets, series.offsets)
-    )
+    gradual = np.cumsum(np.abs(_gradual(path, series)))
+    abrupt = np.cumsum(np.abs(np.diff(series.offsets, prepend=0.0)))
     share = (gradual + abrupt / 4) / (gradual[-1] + abrupt[-1] or 1.0)
     variance = (_TAIL * noise.unseen) ** 2
     return replace(
@@ -211,17 +216,15 @@ def with_rival(path: Path, series: ChannelSeries, movement: Movement) -> Path:
 def fast_spells(
     path: Path, series: ChannelSeries, shaking: Booleans, least: float
 ) -> tuple[tuple[int, int], ...]:
-    """The first and last epoch of each stretch of shaking, or of fast movement by more than `least`."""
-    change, window = path.change - series.offsets, len(shaking) // 400 | 1
+    """The first and last epoch of each stretch of shaking or of fast movement, by more than `least`."""
+    change, window = np.cumsum(_gradual(path, series)), len(shaking) // 400 | 1
     speed = np.abs(np.gradient(uniform_filter1d(change, window), series.seconds))
+    shaking = shaking.copy()
+    for start, stop in runs(shaking):
+        shaking[start:stop] = np.ptp(change[start:stop]) > least
     mean, fast = float(speed.mean()), shaking.copy()
     for start, stop in runs(maximum_filter1d(speed > mean, window)):
         highest = speed[start:stop].max()
         first, last = start + np.flatnonzero(speed[start:stop] > _EDGE * highest)[[0, -1]]
-        if (
-            highest > _FAST * mean
-            and np.ptp(change[first : last + 1]) > least
-            and not shaking[start:stop].any()
-        ):
-            fast[first : last + 1] = True
-    return tuple((start, stop - 1) for start, stop in runs(fast))
+        fast[first : last + 1] |= highest > _FAST * mean and not shaking[start:stop].any()
+    return tuple((start, stop - 1) for start, stop in runs(fast) if np.ptp(change[start:stop]) > least)

@@ -148,6 +148,8 @@ def _analyse_point(read: Series, settings: RunSettings, significance: float) -> 
     }
     ordered = {name: parts[name] for name in series.channels}
     verdict = Verdict.of_parts(ordered, [*selection.findings, *check.findings, *findings])
+    if verdict.state in (State.STILL, State.INCONCLUSIVE) and not check.covers_the_end:
+        verdict = replace(verdict, state=State.UNRELIABLE)
 
     # A first epoch that was left out or rejected can be far off, and would be a poor zero.
     shift = np.zeros(len(series.channels))

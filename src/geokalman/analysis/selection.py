@@ -30,6 +30,7 @@ class Selection:
     after_worse: tuple[np.datetime64, ...]  # the first epoch after each stretch of worse solutions
     lost_share: float  # of the epochs since the first good one
     lead: float  # the seconds that the solution took to get there
+    tail: float  # the seconds after its last good epoch
 
     def sampling(self, channel: int) -> Sampling:
         sampling = sample(1, len(self.series), 1, t=self.series.time)
@@ -73,15 +74,9 @@ def select(series: Series, quality: str = "best", weights: str = "sigmas", skip:
     lead = float(seconds[kept.argmax()]) if not skip else 0.0
     since_first = kept[kept.argmax() :]
     after_worse = tuple(series.time[1:][kept[1:] & ~kept[:-1]])
+    lost_share, tail = float(1 - since_first.mean()), float(seconds[-1] - seconds[kept][-1])
     return Selection(
-        chosen,
-        len(series),
-        left_out,
-        relative_std,
-        tuple(findings),
-        after_worse,
-        1 - since_first.mean(),
-        lead,
+        chosen, len(series), left_out, relative_std, tuple(findings), after_worse, lost_share, lead, tail
     )
 
 

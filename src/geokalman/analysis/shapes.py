@@ -12,6 +12,14 @@ from geokalman.analysis.blocks import Blocks
 _SHORTEST_SIDE, _SHORTEST_LOAD = 0.05, 0.09  # of the record. What is briefer is tested as an excursion
 
 
+_PLACES = {"ramp": 1, "step": 40, "slip": 60, "load": 600}
+
+
+def places_of(kind: str) -> int:
+    """As many independent tests as the search for such a shape is worth."""
+    return _PLACES.get(kind, 8)
+
+
 class Shape(NamedTuple):
     """`start` and `stop` are epochs for a step or a load, and otherwise shares of the record's time."""
 
@@ -23,6 +31,12 @@ class Shape(NamedTuple):
     def edges(self) -> tuple[int, ...]:
         """The epochs at which it jumps."""
         return {"step": (int(self.start),), "load": (int(self.start), int(self.stop))}.get(self.kind, ())
+
+    def neighbours(self) -> list["Shape"]:
+        """Slips at about the same time, which are a little earlier, later, shorter or longer."""
+        middle, length = (self.start + self.stop) / 2, self.stop - self.start
+        middles, halves = middle + length * np.linspace(-0.4, 0.4, 9), length / 2 * 1.3 ** np.arange(-3, 4)
+        return [Shape("slip", at - half, at + half) for at in middles.tolist() for half in halves.tolist()]
 
     def at(self, blocks: Blocks) -> Floats:
         """At each epoch."""
@@ -94,7 +108,8 @@ class Candidates:
             rows.append(_curve(kind, blocks.middles, starts, stops))
         self.values = np.vstack([*rows, abrupt])
         steps = self._spans[:, 1] == len(blocks)
-        self.kinds = np.concatenate([[shape.kind for shape in self._smooth], np.where(steps, "step", "load")])
+        abrupt_places = np.where(steps, places_of("step"), places_of("load"))
+        self.places = np.concatenate([[places_of(shape.kind) for shape in self._smooth], abrupt_places])
         brief = [shape.kind == "slip" and shape.stop - shape.start < 0.1 for shape in self._smooth]
         self.sudden = np.concatenate([brief, steps])
 

@@ -42,6 +42,7 @@ class SolutionCheck:
     limits: tuple[Limits, ...]  # for each channel
     left_out: Booleans  # the epochs that say nothing of the point
     findings: tuple[Finding, ...]
+    covers_the_end: bool  # if not, the point may have moved since its last usable epoch
 
 
 def check_solution(selection: Selection) -> SolutionCheck:
@@ -81,7 +82,9 @@ def check_solution(selection: Selection) -> SolutionCheck:
         )
         for channel, name in enumerate(series.channels)
     ]
-    return SolutionCheck(tuple(limits), left_out, tuple(findings))
+    blind = selection.tail + float(seconds[-1] - seconds[~left_out].max(initial=0.0))
+    covered = blind <= thresholds.BLIND_END * (seconds[-1] + selection.tail)
+    return SolutionCheck(tuple(limits), left_out, tuple(findings), bool(covered))
 
 
 def _is_high_rate(series: Series) -> bool:

@@ -21,6 +21,7 @@ from geokalman.estimation.filtering import WHOLE_SERIES
 from geokalman.estimation.passes import Wanted, run_pass
 from geokalman.models.sums import Terms
 from geokalman.models.system import Jumps, Sampling
+from geokalman.stats.chances import needed_ratio
 from geokalman.stats.robust import robust_std
 
 FALSE_ALARMS = 1e-3
@@ -84,13 +85,6 @@ class ChannelSeries:
         return replace(self, y=y)
 
 
-def critical_value(chance: float) -> float:
-    """The size, in standard deviations, that Gaussian noise passes with this chance."""
-    from scipy.special import ndtri
-
-    return float(-ndtri(chance / 2))
-
-
 def _ratio(score: Floats, information: Floats) -> Floats:
     return np.asarray(np.abs(score) / np.sqrt(np.where(information > 0, information, np.inf)))
 
@@ -144,7 +138,7 @@ def peaks(values: Floats, least: float, reach: int = 3) -> Integers:
 
 def search_steps(model: Terms, series: ChannelSeries, critical: float) -> Scan:
     """Add the steps and pass over the outliers that a model cannot explain. Then drop the steps that have faded."""
-    scan = Scan(model, series)
+    scan, observed = Scan(model, series), series.y
     for _ in range(len(series.y) // 2):
         best = int(scan.jumps.argmax())
         jump, error = scan.jumps[best], scan.errors.max()
@@ -162,6 +156,12 @@ def search_steps(model: Terms, series: ChannelSeries, critical: float) -> Scan:
             series = replace(
                 series, steps={**series.steps, **{epoch: scan.size(epoch)[0] for epoch in found}}
             )
+        scan = Scan(model, series)
+    if (
+        series.steps and len(series.present) < np.isfinite(observed).sum()
+    ):  # beside a step, sound ones were blamed too
+        errors = Scan(model, replace(series, y=observed)).errors
+        series = replace(series, y=np.where(errors > critical, series.y, observed))
         scan = Scan(model, series)
     while scan.series.steps:
         weakness = np.zeros(len(series.y))
@@ -242,7 +242,7 @@ def find_steps(
         )
         scale = None if data.sampling.relative_std is None else data.sampling.relative_std[..., channel, None]
         series = ChannelSeries(column, replace(data.sampling, channels=1, relative_std=scale))
-        critical = critical_value(FALSE_ALARMS / len(column))
+        critical = needed_ratio(FALSE_ALARMS, len(column))
         scan = search_steps(own, series, critical)
         found += [FoundStep(channel, epoch, times[epoch], *size) for epoch, size in scan.sizes.items()]
         smallest[channel] = critical * scan.usual_std

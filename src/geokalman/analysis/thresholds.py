@@ -1,88 +1,121 @@
-"""Every number that bears on a verdict, with what it rests on.
+"""The numbers that decide a verdict, each with what it rests on.
 
-"Trials" are public records of fixed antennas, as they are and with known movements added. docs/verdict.md has the
-rates that these values give there.
+"The trials" are public records of fixed antennas, as they are and with known movements added. docs/verdict.md has
+the rates that these values give there.
 """
 
 from typing import NamedTuple
 
-# --- What a kind of solution is known to do over minutes to hours
-
 
 class SlowNoise(NamedTuple):
-    """Standard deviations of one horizontal axis, in metres."""
+    """What a kind of GNSS solution does over minutes to hours: standard deviations of a horizontal axis, in metres."""
 
     least: float  # the floor: no record of this kind is taken to be quieter
     usual: float  # beyond this, the record is not called still
     most: float  # the ceiling: what is beyond this is movement
 
 
-FIXED = SlowNoise(0.002, 0.05, 0.3)  # the trials' quietest RTK records drift by 10 to 20 mm in ten minutes
-FLOAT = SlowNoise(0.0065, 0.1, 1.0)  # float RTK and PPP, and RTK that often loses its fix
-CODE = SlowNoise(0.15, 5.0, 30.0)  # solutions without carrier phase
-HEIGHT = 2.0  # GNSS heights are this much worse
-KINEMATIC_INTERVAL = 120.0  # seconds: the figures above are for single epochs, not for hourly or daily means
-OFTEN_FLOAT = 0.2  # with more float epochs than this share, fixed RTK drifted like float in the trials
-STATED_SHARE = 0.3  # of a file's own sigma is slow noise. It counts up to twice the noise that is seen
-CONVERGED = 2.0  # a solution has converged once its sigma is under this many times its usual one
-SETTLING = 6.0  # times as long as that took, the trials' PPP positions went on to settle
-SETTLING_SHARES = (0.02, 0.27)  # of the record: the least and the most that is put down to settling
-CONVERGING_SIZE = 2.0  # metres: a carrier-phase solution starts no further off
-WRONG_FIX = 0.5  # metres: wrong ambiguities seldom put a position further off
-NEW_GEOMETRY = 1.3  # a sigma that changes by this factor between two epochs shows a change of satellites
-FROZEN_EPOCHS = 30  # no live receiver repeats a finely printed position so often
-FINEST = 1e-7  # metres: a smaller change comes from the turn into local axes, and not from a reading
-OUTAGE = 20.0  # usual intervals
+# --- The solution
+
+# The quietest fixed RTK records of the trials drift by 10 to 20 mm in ten minutes.
+FIXED = SlowNoise(0.002, 0.05, 0.3)
+# Float RTK and PPP, and RTK that often loses its fix.
+FLOAT = SlowNoise(0.0065, 0.1, 1.0)
+# Solutions without carrier phase.
+CODE = SlowNoise(0.15, 5.0, 30.0)
+# GNSS heights are this much worse.
+HEIGHT = 2.0
+# Seconds. The figures above are for single epochs, and not for hourly or daily means.
+KINEMATIC_INTERVAL = 120.0
+# With more float epochs than this share, fixed RTK drifts like float in the trials.
+OFTEN_FLOAT = 0.2
+# This share of a file's own sigma is slow noise (the trials). A sigma counts up to twice the noise that is seen.
+STATED_SHARE = 0.3
+# A solution has converged once its sigma is under this many times its usual one.
+CONVERGED = 2.0
+# PPP positions in the trials go on settling for this many times as long as that takes.
+SETTLING = 6.0
+# The least and the most of a record that is put down to settling.
+SETTLING_SHARES = (0.02, 0.27)
+# Metres. A carrier-phase solution starts no further off.
+CONVERGING_SIZE = 2.0
+# Metres. Wrong ambiguities seldom put a position further off.
+WRONG_FIX = 0.5
+# A sigma that changes by this factor between two epochs shows a change of satellites.
+NEW_GEOMETRY = 1.3
+# A gap of so many usual intervals is an outage. Under this share of the record, a movement seldom falls into it.
+OUTAGE, BRIEF_OUTAGE = 20.0, 0.1
+# A record whose end has no usable epoch for more than this share of its time is not called still.
+BLIND_END = 0.2
+# No live receiver repeats a finely printed position so often.
+FROZEN_EPOCHS = 30
+# Metres. A smaller change comes from the turn into local axes, and not from a reading.
+FINEST = 1e-7
 
 # --- Blunders
 
-ABRUPT = 8.0  # a change between two epochs of this many usual changes is a jump
-OUTLIER = 5.0  # standard deviations. Gaussian noise passes this once in two million epochs
-NOISY = 5.0  # a stretch with this many times the usual scatter is left out, unless its values are coherent
-SHAKING = 3.0  # a stretch with this many times the usual scatter, and coherent values, is followed
-COHERENT = 0.5  # the correlation of neighbouring values that tells shaking from bad noise
-CONFIRMING = 3  # epochs must hold a new level at the end of a record. Fewer may be blunders
+# A change between two epochs of this many usual changes is a jump.
+ABRUPT = 8.0
+# Standard deviations. Gaussian noise passes this once in two million epochs.
+OUTLIER = 5.0
+# A stretch with this many times the usual scatter is shaking if its values are coherent, and is left out if not.
+SHAKING, NOISY = 3.0, 5.0
+# The correlation of neighbouring values that tells shaking from bad noise.
+COHERENT = 0.5
+# So many epochs show a new level. Fewer may be blunders.
+CONFIRMING = 3
 
 # --- The noise
 
-FEWEST_EPOCHS = 15  # to fit the noise; with a noise that is given or stated, CONFIRMING epochs are enough
-WHITE_TEST = 0.005  # the noise is white unless a test of its correlation fails at this level
-SURELY_WHITE = 300  # so many epochs without any correlation are no ordinary GNSS solution, and get no floor
-HIDDEN = 14.0  # n epochs can hide slow noise of this many standard deviations over n
-UNSEEN = (
-    0.93  # the variance of the noise that is slower than the record, over that of its block means (trials)
-)
-UNSEEN_ALONE = 2.0  # the same where no floor guards the test: then simulated slow noise passes in under 3 %
-SHARED = (
-    0.8  # the slow noise of an axis is at least this share of that of the other axes, in variance (trials)
-)
-SLOWEST = 0.2  # the longest correlation time that is fitted, as a share of the record
-GROWTH = (
-    20.0  # slow noise over the noise between neighbouring blocks: 4 for a random walk, up to 12 in the trials
-)
-SMOOTH = 12.0  # slow noise over the roughness of the block means that is a doubt: 6 for a random walk
-WANDER = 6.0  # for data that are no GNSS solution: slow noise of so many times the scatter is a doubt
-MOST_WANDER = 30.0  # and of so many times it is movement
+# To fit the noise. With a noise that is given or stated, CONFIRMING epochs are enough.
+FEWEST_EPOCHS = 15
+# The noise is white unless a test of its correlation fails at this level.
+WHITE_TEST = 0.005
+# So many epochs without any correlation are no ordinary GNSS solution, and do not get its floor.
+SURELY_WHITE = 300
+# A record of n epochs can hide slow noise of HIDDEN / n standard deviations (simulations of short records).
+HIDDEN = 14.0
+# The variance of the noise that is slower than a GNSS record, over that of its block means (the trials).
+UNSEEN = 0.93
+# The same for other data, which have no floor to guard the test (simulations of Gauss-Markov noise).
+UNSEEN_ALONE = 2.0
+# The slow variance of a GNSS axis is at least this share of that of the other axes (the trials).
+SHARED = 0.8
+# The longest correlation time that is fitted, as a share of the record.
+SLOWEST = 0.2
+# Slow noise over the roughness of the block means is 4 to 6 for a random walk, the slowest noise there is.
+# Twice that is a doubt, and over the second figure it is movement.
+SMOOTH, GROWTH = 12.0, 20.0
+# The same for slow noise over the scatter between epochs, in data that are not known to be GNSS. Kuhlmann's is 3.
+WANDER, MOST_WANDER = 6.0, 30.0
 
 # --- The test of movement
 
-TAILS = 8.0  # the degrees of freedom of Student's t that match the tails of real coloured noise (trials)
-ABRUPT_GAIN = (
-    1.62  # an abrupt step gives its own time, so it needs less size than a shape that was sought (trials)
-)
-GROSS = 10.0  # a jump or an excursion of so many times all noise needs no further test; the trials reach 7
-CYCLES = (
-    (5.0, 0.5),
-    (1.5, 0.9),
-)  # with so many periods, one spectral line of this share of the variance is no noise
-DAILY_STEP = (
-    6.0  # standard deviations. Gaussian noise would need 5, but that of real stations has heavier tails
-)
-RELAXATION = (
-    3.5  # standard deviations. One is sought only after a step, so there are few chances of a false one
-)
-DOUBT = 4.5  # a movement that misses the significance by less than this factor makes a record inconclusive
-LIKELY = 0.1  # the chance below which a further shape is followed, on an axis that has moved
-FOLLOWED = (
-    3.0  # the estimate follows changes of this many standard deviations of the noise at their time scale
-)
+# Drifts, steps and the other shapes share the significance equally.
+FAMILIES = 3
+# The degrees of freedom of Student's t for a size in real coloured noise (the trials).
+TAILS = 8.0
+# An abrupt step gives its own time, so it may be this much smaller than a shape that was sought (the trials).
+# That holds if its new level lasts for this share of the record.
+ABRUPT_GAIN, LASTING = 1.62, 0.1
+# What is briefer than this share of the record must be gross: real noise has brief excursions of 7 times its size.
+BRIEF = 0.04
+# Real noise passes so many times its whole standard deviation with about this chance. In the trials it never does.
+GROSS, GROSS_CHANCE = 10.0, 1e-3
+# With so many periods, one spectral line of this share of the variance is no noise.
+CYCLES = ((5.0, 0.5), (1.5, 0.9))
+# Standard deviations. Gaussian noise would need 5, but that of daily stations has heavier tails.
+DAILY_STEP = 6.0
+# Standard deviations. A relaxation is sought only after a step, so there are few chances of a false one.
+RELAXATION = 3.5
+# A movement that misses the significance by less than this factor makes a record inconclusive.
+DOUBT = 4.5
+
+# --- The path
+
+# On an axis that has moved, a further shape is followed if its chance is below this.
+LIKELY = 0.1
+# There, too, slips of this many standard deviations of the noise are told from a drift.
+CLEAR = 5.0
+# The estimate follows changes of this many standard deviations of the noise at their time scale.
+FOLLOWED = 3.0

@@ -54,9 +54,8 @@ def _of_one(point: Point) -> str:
     if state is State.UNDECIDED:
         return f"Undecided: systematic errors can explain the change in {listing(names)}."
     if state is State.UNRELIABLE:
-        return (
-            f"Unreliable: the data cannot show whether the point moved in {listing(names)}. See the warnings."
-        )
+        where = f"in {listing(names)}" if names else "toward the end"
+        return f"Unreliable: the data cannot show whether the point moved {where}. See the warnings."
     if state is State.STILL:
         return "No movement detected."
     if jumps := [f"{format_length(size)} in {a.name}" for a in axes if (size := unconfirmed_jump(a))]:

@@ -9,7 +9,7 @@ from geokalman._typing import Floats
 MAD_TO_STD = 1.482602218505602
 """The standard deviation of Gaussian noise over its median absolute deviation."""
 
-_EQUAL = 1e-6  # of the largest difference: a smaller one comes from arithmetic, and not from the readings
+_EQUAL = 1e-6  # of the large differences: a smaller one comes from arithmetic, and not from the readings
 
 
 def median(values: Floats, axis: int = 0) -> Any:
@@ -21,7 +21,10 @@ def median(values: Floats, axis: int = 0) -> Any:
 
 
 def _smallest(sizes: Floats) -> float:
-    real = sizes[sizes > _EQUAL * sizes.max(initial=0.0)]
+    if not len(sizes):
+        return 0.0
+    large = np.partition(sizes, int(0.99 * len(sizes)))[int(0.99 * len(sizes))] or sizes.max()
+    real = sizes[sizes > _EQUAL * large]
     return float(real.min()) if len(real) else 0.0
 
 

@@ -1,0 +1,104 @@
+"""A series with some shapes taken out by least squares, and what a further shape would add."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from geokalman._typing import Floats
+from geokalman.analysis.blocks import Blocks
+from geokalman.analysis.noise import Noise
+from geokalman.analysis.shapes import Shape
+
+_LEAST_NEW = 1e-3  # of a shape's squared norm: with less, the shapes in the fit already hold it
+_FEWEST_INDEPENDENT = 24  # blocks, however correlated their noise is
+
+
+@dataclass(frozen=True, eq=False)
+class ShapeFit:
+    y: Floats  # without NaN
+    blocks: Blocks
+    columns: Floats  # (terms, epochs): the constant, and the shapes
+
+    def beside(self, *shapes: Shape) -> "ShapeFit":
+        return ShapeFit(
+            self.y, self.blocks, np.vstack([self.columns, *(each.at(self.blocks) for each in shapes)])
+        )
+
+    def only(self, terms: Any) -> "ShapeFit":
+        return ShapeFit(self.y, self.blocks, self.columns[terms])
+
+    @cached_property
+    def factors(self) -> Floats:
+        weighted = self.columns * self.blocks.weights
+        return np.asarray(np.linalg.lstsq(weighted @ self.columns.T, weighted @ self.y, rcond=1e-12)[0])
+
+    @cached_property
+    def residuals(self) -> Floats:
+        return np.asarray(self.y - self.factors @ self.columns)
+
+    @cached_property
+    def residual_means(self) -> Floats:
+        return self.blocks.means(self.residuals)
+
+    @cached_property
+    def column_means(self) -> Floats:
+        return self.blocks.means(self.columns)
+
+    def new_parts(self, rows: Floats, *others: Floats) -> tuple[Floats, Floats]:
+        """Of shapes that are given by block: what the fit and the `others` do not hold yet, and its squared norm."""
+        root = np.sqrt(self.blocks.totals)
+        known = np.vstack([self.column_means, *others]) * root
+        vectors, lengths, _ = np.linalg.svd(known.T, full_matrices=False)
+        basis, rows = vectors[:, lengths > 1e-9 * lengths[0]], rows * root
+        new = rows - (rows @ basis) @ basis.T
+        norms = np.einsum("ij,ij->i", new, new)
+        return new / root, np.where(norms > _LEAST_NEW * np.einsum("ij,ij->i", rows, rows), norms, np.inf)
+
+    def gains(self, new: Floats, norms: Floats) -> Floats:
+        """By how much each new part lowers the sum of squares."""
+        return np.asarray((new @ (self.blocks.totals * self.residual_means)) ** 2 / norms)
+
+    def best(self, rows: Floats, places: Sequence[float] | Floats) -> int | None:
+        """The shape that leaves least. One that was sought in many places must do better than a simple one."""
+        new, norms = self.new_parts(rows)
+        if not np.isfinite(norms).any():
+            return None
+        means, totals, gains = self.residual_means, self.blocks.totals, self.gains(new, norms)
+        total, closest = totals @ means**2, int(gains.argmax())
+        misfit = means - new[closest] * (new[closest] @ (totals * means)) / norms[closest]
+        correlation = max(misfit[1:] @ misfit[:-1] / (misfit @ misfit or 1.0), 0.0)
+        independent = max(
+            len(means) * (1 - correlation) / (1 + correlation), min(_FEWEST_INDEPENDENT, len(means))
+        )
+        criteria = independent * np.log(np.maximum(total - gains, 1e-12 * total) + 1e-300) + 2 * np.log(
+            places
+        )
+        return int(np.argmin(np.where(np.isinf(norms), np.inf, criteria)))
+
+    def estimator(self, shape: Shape) -> tuple[Floats, float]:
+        """The weights on the block means that give a shape's size, and the range of the part of it that is new."""
+        (new,), (norm,) = self.new_parts(self.blocks.means(shape.at(self.blocks))[None])
+        if math.isinf(norm):
+            return np.zeros(len(new)), 0.0
+        return new * self.blocks.totals / norm, 1.0 if len(self.columns) == 1 else min(
+            float(np.ptp(new)), 1.0
+        )
+
+    def measure(self, shape: Shape, noise: Noise) -> tuple[float, float]:
+        """A shape's size, and its standard deviation with the unseen noise."""
+        weights, new_range = self.estimator(shape)
+        if not new_range:
+            return 0.0, math.inf
+        covariance = noise.covariance(self.blocks)
+        if (
+            noise.gaussian and noise.coloured
+        ):  # a noise that was given is trusted, so its own weights are best
+            design = np.vstack([self.column_means, self.blocks.means(shape.at(self.blocks))])
+            weighted = np.linalg.lstsq(covariance, design.T)[0]
+            weights = weighted @ np.linalg.pinv(design @ weighted)[-1]
+        variance = max(float(weights @ covariance @ weights), 0.0)
+        return float(weights @ self.residual_means), math.sqrt(variance + (noise.unseen / new_range) ** 2)
