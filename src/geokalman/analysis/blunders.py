@@ -25,10 +25,12 @@ class Screening:
     shaking: Booleans
 
 
-def screen(y: Floats, seconds: Floats, relative_std: Floats | None, longest: float, daily: bool) -> Screening:
+def screen(
+    y: Floats, seconds: Floats, relative_std: Floats | None, longest: float, daily: bool, least: float
+) -> Screening:
     """Look at a series, with NaN in its gaps. An excursion of up to `longest` seconds can be a blunder.
 
-    A `daily` mean cannot shake, and it hides whether a change was abrupt.
+    No outlier is smaller than `least`. A `daily` mean cannot shake, and it hides whether a change was abrupt.
     """
     present = np.flatnonzero(~np.isnan(y))
     blunders, shaking = np.zeros((2, len(y)), dtype=bool)
@@ -45,7 +47,7 @@ def screen(y: Floats, seconds: Floats, relative_std: Floats | None, longest: flo
         found = (found | noisy) & ~moving
         left = np.flatnonzero(~found)
         found[left] = (
-            _outliers(y[left], scale[left], longest / usual_interval(seconds), daily) & ~moving[left]
+            _outliers(y[left], scale[left], longest / usual_interval(seconds), daily, least) & ~moving[left]
         )
     if (~found).sum() < thresholds.FEWEST_EPOCHS:
         found[:] = False
@@ -85,7 +87,7 @@ def _restless_stretches(y: Floats, scale: Floats) -> tuple[Booleans, Booleans]:
     return shaking, noisy
 
 
-def _outliers(y: Floats, scale: Floats, longest: float, gradual_too: bool) -> Booleans:
+def _outliers(y: Floats, scale: Floats, longest: float, gradual_too: bool, least: float) -> Booleans:
     """Short runs of epochs that are far from their neighbours' median, and get there in one step."""
     half = int(np.clip(np.ceil(longest), 1, min(_WINDOW // 2, len(y) // 8)))
     trend = np.cumsum(_running_median(np.diff(y, prepend=y[0]), _WINDOW))
@@ -97,6 +99,7 @@ def _outliers(y: Floats, scale: Floats, longest: float, gradual_too: bool) -> Bo
         robust_std(np.diff(y - trend) / scale[1:]) / 2**0.5,
         MAD_TO_STD * float(np.median(beside)),
         resolution(y, thresholds.FINEST) / 2,
+        least / thresholds.OUTLIER,
     )
     local = MAD_TO_STD * _running_median(np.nan_to_num(changes[1:]) / scale, _WINDOW) / 2**0.5
     found = np.zeros(len(y), dtype=bool)

@@ -134,13 +134,22 @@ class _Search:
     def scan(
         self, noise: Noise, steps: Mapping[int, float] | None = None, beside: Sequence[Shape] = ()
     ) -> Scan:
-        series = ChannelSeries(self.fit.beside(*beside).residuals, self.sampling, steps or {})
+        # A step's size is fitted to the levels, which leaves a part of its jump in the residuals.
+        accepted = {edge: 0.0 for each in self.found if each.abrupt for edge in each.shape.edges}
+        series = ChannelSeries(
+            self.fit.beside(*beside).residuals, self.sampling, {**accepted, **(steps or {})}
+        )
         edge = int(np.clip(len(series.y) // 5, 1, thresholds.CONFIRMING))
         return Scan(Constant() + noise.for_filter(self.blocks.duration), series, edge)
 
     def next_shape(self) -> tuple[Tested | None, Noise]:
         """The best further shape, and the noise without it."""
-        best = self.fit.best(self.candidates.values, self.candidates.places)
+        rows, places, given = self.candidates.values, self.candidates.places, self.given
+        best = (
+            self.fit.likeliest(rows, places, given)
+            if given and given.coloured
+            else self.fit.best(rows, places)
+        )
         if best is None:
             return None, self.noise_without()
         noise = self.noise_without(self.candidates[best])

@@ -50,7 +50,7 @@ def screened(
     if settings.left_out is not None and (~np.isnan(y[~settings.left_out])).sum() >= thresholds.FEWEST_EPOCHS:
         y = np.where(settings.left_out, np.nan, y)
     scale = None if sampling.relative_std is None else sampling.relative_std[0, :, 0]
-    found = screen(y, sampling.seconds[0], scale, settings.longest_blunder, daily)
+    found = screen(y, sampling.seconds[0], scale, settings.longest_blunder, daily, settings.limits.least)
     return ChannelSeries(y, sampling, found.jumps).without(found.blunders), found.shaking
 
 

@@ -79,6 +79,18 @@ class ShapeFit:
         )
         return int(np.argmin(np.where(np.isinf(norms), np.inf, criteria)))
 
+    def likeliest(self, rows: Floats, places: Floats, noise: Noise) -> int | None:
+        """The same where the noise is known, by generalised least squares."""
+        inverse = np.linalg.pinv(noise.covariance(self.blocks), hermitian=True)
+        known = self.column_means @ inverse
+        inverse = inverse - known.T @ np.linalg.pinv(known @ self.column_means.T) @ known
+        usable, weighted = np.isfinite(self.new_parts(rows)[1]), rows @ inverse
+        norms = np.where(usable, np.einsum("ij,ij->i", weighted, rows), np.inf)
+        criteria = np.where(
+            usable, 2 * np.log(places) - (weighted @ self.residual_means) ** 2 / norms, np.inf
+        )
+        return int(criteria.argmin()) if usable.any() else None
+
     def estimator(self, shape: Shape) -> tuple[Floats, float]:
         """The weights on the block means that give a shape's size, and the range of the part of it that is new."""
         (new,), (norm,) = self.new_parts(self.blocks.means(shape.at(self.blocks))[None])

@@ -70,4 +70,6 @@ def trimmed_mean_square(values: Floats) -> float:
 def is_heavy_tailed(values: Floats) -> bool:
     """Whether the kurtosis about zero is four standard errors above that of Gaussian values."""
     squares = values**2
-    return bool(np.mean(squares**2) > (3 + 4 * np.sqrt(24 / len(squares))) * np.mean(squares) ** 2)
+    return len(values) > 0 and bool(
+        np.mean(squares**2) > (3 + 4 * np.sqrt(24 / len(squares))) * np.mean(squares) ** 2
+    )
