@@ -148,3 +148,88 @@ def test_a_defective_problem_leaves_the_rest_of_a_batch(method):
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         gk.adjust(**{"design": np.ones((3, 1)), "observations": [1.0, 2.0, 3.0]} | arguments)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "readings",
+    [
+        [100.00, 100.05],
+        [100.00, 100.05, 100.20],
+        [100.0, 100.0, 100.05, 100.05],
+        [100.0, 100.0003, 100.05, 100.0504],
+    ],
+)
+def test_readings_without_a_majority_give_their_mean_and_its_scatter(readings, method):
+    found = gk.adjust(np.ones((len(readings), 1)), readings, sigma=0.001, method=method)
+    assert found.parameters[0] == pytest.approx(np.mean(readings), abs=1e-9)
+    assert found.parameter_std[0] == pytest.approx(np.std(readings, ddof=1) / np.sqrt(len(readings)))
+    assert found.converged == (method == "l2")
+
+
+@pytest.mark.parametrize("method", METHODS[1:])
+def test_no_side_of_a_tie_is_taken_by_chance(method):
+    rng = np.random.default_rng(0)
+    for size in (1, 2, 3):
+        readings = rng.normal(0, 0.001, (50, 2 * size)) + np.repeat([0.0, 0.05], size)
+        found = gk.adjust(np.ones((2 * size, 1)), readings, sigma=0.001, method=method)
+        np.testing.assert_allclose(found.parameters[:, 0], readings.mean(axis=1))
+
+
+@pytest.mark.parametrize("convert", [np.asarray, sparse.csr_array])
+def test_a_dispute_over_one_point_leaves_the_blunder_of_another_out(convert):
+    design = np.repeat(np.eye(2), [2, 5], axis=0)
+    readings = [1.00, 1.05, 2.000, 2.001, 1.999, 2.000, 2.300]
+    found = gk.adjust(convert(design), readings, sigma=[0.001, 0.002, *[0.001] * 5], method="l1+l2")
+    assert found.parameters == pytest.approx([1.01, 2.0])
+    assert found.weights.tolist() == [1, 1, 1, 1, 1, 1, 0]
+    assert found.parameter_std[0] > 0.009 and not found.converged
+
+
+@pytest.mark.parametrize("unit", [1.0, 1000.0, 1 / 0.3048])
+@pytest.mark.parametrize("step", [0.001, 0.005])
+@pytest.mark.parametrize("method", METHODS[1:])
+def test_one_step_of_rounding_is_no_outlier(method, step, unit):
+    readings = unit * np.round(10.002 + step * np.array([0] * 7 + [1, -1, 1, -1, 1]), 3)
+    found = gk.adjust(np.ones((12, 1)), readings, method=method)
+    assert not found.outliers.any()
+    assert 0.18 < found.parameter_std[0] / (step * unit) < 0.26
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_equal_readings_do_not_claim_to_be_exact(method):
+    readings = [10.002] * 11 + [10.250] * (method != "l2")
+    design = np.ones((len(readings), 1))
+    assert np.isnan(gk.adjust(design, readings, method=method).parameter_std[0])
+    assert gk.adjust(design, readings, method=method).outliers.sum() == len(readings) - 11
+    assert gk.adjust(design, readings, sigma=0.001, method=method).parameter_std[0] >= 0.001 / np.sqrt(11.01)
+
+
+@pytest.mark.parametrize("known", [True, False])
+@pytest.mark.parametrize("method", METHODS)
+def test_small_rounded_samples_never_get_a_zero_std_or_depend_on_an_offset(method, known):
+    rng = np.random.default_rng(1)
+    readings = np.round(
+        rng.normal(0, 0.0006, (300, 6)) + (rng.random((300, 6)) < 0.2) * rng.normal(size=(300, 6)), 3
+    )
+    readings[:, 2:][rng.random((300, 4)) < 0.4] = np.nan
+    near, far = (
+        gk.adjust(
+            np.ones((6, 1)), np.round(readings + offset, 3), sigma=0.0006 if known else None, method=method
+        )
+        for offset in (10, 5000)
+    )
+    assert not (near.parameter_std < 1e-4).any()
+    assert (np.abs(near.parameters - 10) <= np.nanmax(np.abs(readings), axis=1, keepdims=True) + 1e-9).all()
+    if known or method == "l2":  # else the scale depends on which of equal L1 solutions is found
+        np.testing.assert_array_equal(far.outliers.sum(axis=1), near.outliers.sum(axis=1))
+
+
+def test_the_design_may_be_nan_where_the_observation_is_missing():
+    design, observed, *_ = problem(6)
+    design[4] = np.nan
+    with pytest.raises(gk.GeokalmanError, match="NaN"):
+        gk.adjust(design, observed)
+    observed[4] = np.nan
+    expected = gk.adjust(np.delete(design, 4, axis=0), np.delete(observed, 4))
+    np.testing.assert_allclose(gk.adjust(design, observed).parameters, expected.parameters)

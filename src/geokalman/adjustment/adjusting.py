@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from geokalman._typing import Booleans, Floats
 from geokalman.adjustment.bases import Basis, DenseBasis, SparseBasis
+from geokalman.adjustment.disputes import tied, without_a_check
 from geokalman.errors import GeokalmanWarning, InputError
 from geokalman.models.checks import as_finite, as_floats, position
-from geokalman.stats.robust import MAD_TO_STD
+from geokalman.stats.robust import MAD_TO_STD, rounding_step
 
 METHODS = ("l2", "l1", "l1+l2", "danish", "huber", "las")
 
@@ -28,15 +29,17 @@ class Adjustment:
 
     Attributes:
         parameters, parameter_std: (parameters,).
-        covariance: of the parameters, scaled by the variance factor where there is redundancy. None for
-            a sparse design of over 2000 parameters. For the robust methods it is an approximation.
+        covariance: of the parameters, scaled by the variance factor. With no redundancy or an exact fit it comes
+            from `sigma` alone, and is NaN without it. None for a sparse design of over 2000 parameters. For
+            the robust methods it is an approximation.
         residuals: observed minus adjusted; NaN where the observation is missing.
         standardised_residuals: tau for "l2"; otherwise the residuals over their observations' sigma.
         outliers: true where that passes the threshold.
         weights: the final factor on each observation's weight.
         redundancy: each observation's redundancy number, from 0 (unchecked) to 1.
         variance_factor: a posteriori; for the robust methods, without the outliers. NaN with no redundancy.
-        converged: false if the reweighting did not settle, or the problem has a rank defect.
+        converged: false if the reweighting did not settle, or the problem has a rank defect, or observations
+            disagree and nothing shows which are wrong. These then all stay in a least-squares solution.
     """
 
     parameters: Floats
@@ -97,7 +100,8 @@ def adjust(
 
     Args:
         design: (observations, parameters), or (problems, observations, parameters). One problem may have
-            a SciPy sparse design, for "l2", "l1" and "l1+l2".
+            a SciPy sparse design, for "l2", "l1" and "l1+l2". A dense one may be NaN where the observation is
+            missing.
         observations: (observations,) or (problems, observations). NaN or a mask marks a missing one.
         sigma: their standard deviations, which broadcast against them. If omitted, all are equal, and the
             robust methods estimate them from the residuals.
@@ -150,7 +154,7 @@ def _checked(design: Any, observations: Any, sigma: Any, method: str) -> tuple[_
         design = csr_array(design, dtype=np.float64)
         as_finite(design.data, "design")
     else:
-        design = as_finite(design, "design")
+        design = as_floats(design, "design")
     counts = {len(array) for array, axes in ((design, 3), (values, 2)) if array.ndim == axes}
     if (
         design.ndim not in (2, 3)
@@ -168,6 +172,8 @@ def _checked(design: Any, observations: Any, sigma: Any, method: str) -> tuple[_
             f"An observation is infinite{position(np.isinf(values))}. Mark a missing one with NaN."
         )
     values = np.broadcast_to(values, (max(counts, default=1), values.shape[-1]))
+    if isinstance(design, np.ndarray):
+        design = _where_observed(design, np.isnan(values))
     std = as_floats(1.0 if sigma is None else sigma, "sigma")
     try:
         std = np.where(np.isnan(values), np.inf, np.broadcast_to(std, values.shape))
@@ -176,6 +182,15 @@ def _checked(design: Any, observations: Any, sigma: Any, method: str) -> tuple[_
     if (bad := ~np.isnan(values) & ~((std > 0) & (std < np.inf))).any():
         raise InputError(f"sigma must be positive and finite{position(bad if counts else bad[0])}.")
     return _Problems(design, np.nan_to_num(values), 1 / std, sigma is not None), bool(counts)
+
+
+def _where_observed(design: Floats, missing: Booleans) -> Floats:
+    """The design, with zeros for NaN in the rows that no observation needs."""
+    if np.isfinite(design).all():
+        return design
+    shared = design.ndim == 2 or len(design) == 1
+    unused = np.asarray(missing.all(axis=0)) if shared else missing
+    return as_finite(np.where(np.isnan(design) & unused[..., None], 0.0, design), "design")
 
 
 def _report_defects(undetermined: Booleans, batch: bool, names: Sequence[str] | None) -> Booleans:
@@ -213,6 +228,9 @@ def _robust_scale(problems: _Problems, residuals: Floats) -> Floats:
     zeros = count - problems.present.sum(axis=1) + problems.unknowns
     middle = np.minimum(np.stack([zeros + count - 1, zeros + count], axis=1) // 2, count - 1)
     scale = MAD_TO_STD * np.take_along_axis(sizes, middle, axis=1).mean(axis=1, keepdims=True)
+    # Where most rounded readings are equal, the median is zero, and one digit would make an outlier.
+    readings, misfits = (np.where(problems.present, each, np.nan) for each in (problems.values, residuals))
+    scale = np.maximum(scale, 0.5 * rounding_step(readings, misfits)[:, None])
     rounding = 1e-12 * np.abs(problems.values - residuals).max(axis=1, keepdims=True)
     return np.maximum(scale, np.maximum(rounding, np.finfo(float).tiny))  # type: ignore[no-any-return]
 
@@ -260,11 +278,21 @@ def _solve(problems: _Problems, basis: Basis, method: str, threshold: float | No
     parameters = basis.parameters(coefficients)
     outliers = (np.abs(residuals) > limits[:, None] * scale) & (method != "l2")
 
-    kept = present & ~outliers
-    # An L1 solution fits enough observations exactly to determine it. A Huber solution need not.
-    cleaned = problems.basis(np.where(kept, 1.0, 1e-12 * (method == "huber"))) if outliers.any() else basis
-    if method == "l1+l2":
-        parameters, weights = cleaned.parameters(cleaned.project(values * kept)), kept.astype(np.float64)
+    cleaned = problems.basis(~outliers) if outliers.any() else basis
+    cofactors, variances, leverage = cleaned.precision()
+    disputed = np.zeros(outliers.shape, dtype=bool)
+    if outliers.any():
+        full_leverage, defective = basis.precision()[2], np.asarray(cleaned.undetermined.any(axis=1))
+        disputed = without_a_check(problems.basis, outliers, defective, (full_leverage, leverage))
+        disputed |= tied(problems.basis, outliers, full_leverage, residuals / scale, limits)
+    kept, undecided = present & (~outliers | disputed), np.asarray(disputed.any(axis=1))
+    if undecided.any():
+        cleaned = problems.basis(kept)
+        cofactors, variances, leverage = cleaned.precision()
+    least_squares = undecided | (method == "l1+l2")
+    if least_squares.any():
+        parameters[least_squares] = cleaned.parameters(cleaned.project(values * kept))[least_squares]
+        weights[least_squares] = kept[least_squares]
     adjusted = (
         (problems.design @ parameters[..., None])[..., 0]
         if isinstance(problems.design, np.ndarray)
@@ -273,19 +301,22 @@ def _solve(problems: _Problems, basis: Basis, method: str, threshold: float | No
     misfit = np.where(present, problems.observations - adjusted, np.nan)
     residuals = misfit * problems.root_weights
 
-    cofactors, variances, leverage = cleaned.precision()
     redundancy = np.where(present, np.clip(1 - leverage, 0, 1), np.nan)
-    spare = freedom - outliers.sum(axis=1)
+    spare = kept.sum(axis=1) - problems.unknowns
     factor = np.where(spare > 0, np.where(kept, residuals**2, 0).sum(axis=1) / spare, np.nan)
+    # Whether the kept observations agree exactly shows in their own fit, since a blunder may still pull on this one.
+    own = values * kept - cleaned.fitted(cleaned.project(values * kept))
+    scattered = kept & (np.abs(own) > 1e-13 * np.abs(values * kept).max(axis=1, keepdims=True))
     if method == "l2":
-        rounding = 1e-13 * np.abs(values).max(axis=1, keepdims=True)
-        checked = (redundancy > 1e-9) & (np.abs(residuals) > rounding)
+        checked = (redundancy > 1e-9) & scattered
         standardised = np.where(checked, residuals / np.sqrt(factor[:, None] * redundancy), 0 * residuals)
         outliers = np.abs(standardised) > limits[:, None]
     else:
         standardised = residuals / scale
-    unit = np.where(spare > 0, factor, 1.0 if problems.sigma_known else np.nan)
-    unit *= np.pi / 2 if method in ("l1", "las") else 1.0  # the variance of a median against a mean's
+        outliers = np.where(undecided[:, None], np.abs(standardised) > limits[:, None], outliers)
+    unit = np.where((spare > 0) & scattered.any(axis=1), factor, 1.0 if problems.sigma_known else np.nan)
+    if method in ("l1", "las"):
+        unit[~undecided] *= np.pi / 2  # the variance of a median against a mean's
     return {
         "parameters": parameters,
         "parameter_std": np.sqrt(variances * unit[:, None]),
@@ -296,5 +327,5 @@ def _solve(problems: _Problems, basis: Basis, method: str, threshold: float | No
         "weights": weights,
         "redundancy": redundancy,
         "variance_factor": factor,
-        "converged": converged,
+        "converged": converged & ~undecided,
     }

@@ -10,6 +10,8 @@ MAD_TO_STD = 1.482602218505602
 """The standard deviation of Gaussian noise over its median absolute deviation."""
 
 _EQUAL = 1e-6  # of the largest difference: a smaller one comes from arithmetic, and not from the readings
+_MOST_DECIMALS = 9
+_MOST_DIGITS_IN_A_STEP = 10.5
 
 
 def median(values: Floats, axis: int = 0) -> Any:
@@ -28,6 +30,33 @@ def _smallest(sizes: Floats) -> float:
 def resolution(values: Floats) -> float:
     """The smallest change between neighbouring readings. Where they are rounded, it is one digit."""
     return _smallest(np.abs(np.diff(values[~np.isnan(values)])))
+
+
+def _last_digit(readings: Floats) -> Floats:
+    """For each row, the unit of the last decimal in use; 0 if the readings use all that a float has."""
+    digit = np.zeros(len(readings))
+    for decimals in range(_MOST_DECIMALS, -1, -1):
+        scaled = np.abs(readings) * 10.0**decimals
+        whole = (np.abs(scaled - np.rint(scaled)) <= 1e-15 * scaled) & (scaled < 1e12)
+        digit[whole.all(axis=1)] = 10.0**-decimals
+    return digit
+
+
+def rounding_step(readings: Floats, residuals: Floats) -> Floats:
+    """For each row of readings, the step to which they seem to be rounded, or 0.
+
+    It is their last decimal, or the smallest residual where many share it, as after a change of unit. The size of a
+    lone blunder is no step. A missing reading and its residual are NaN.
+    """
+    count = (~np.isnan(readings)).sum(axis=1)
+    readings, sizes = np.nan_to_num(readings), np.abs(np.nan_to_num(residuals))
+    arithmetic = 1e-12 * np.abs(readings - np.nan_to_num(residuals)).max(axis=1, keepdims=True)
+    sizes = np.where(sizes > arithmetic, sizes, np.inf)
+    digit, smallest = _last_digit(readings), sizes.min(axis=1)
+    sharing = (sizes < 1.1 * smallest[:, None]).sum(axis=1)
+    plausible = (digit == 0) | (smallest < _MOST_DIGITS_IN_A_STEP * digit)
+    shared = plausible & (sharing >= np.maximum(2, count / 5))
+    return np.where(shared, np.maximum(smallest, digit), digit)
 
 
 def robust_std(values: Floats, *, efficient: bool = False) -> float:
