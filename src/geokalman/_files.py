@@ -3,12 +3,15 @@
 import os
 import shutil
 import sys
+import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from geokalman.errors import GeokalmanError
+
+_PAUSES = (0.01, 0.04, 0.15, 0.3, 0.5, 1.0)  # seconds
 
 
 @contextmanager
@@ -17,6 +20,44 @@ def _writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise GeokalmanError(f"Cannot write {path}: {error.strerror or error}.") from error
+
+
+def _move(source: Path, target: Path, shown: Path) -> None:
+    """Windows refuses while another program has either file open. A virus scanner or a viewer soon lets go."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(pause)
+    try:
+        source.replace(target)
+    except PermissionError as error:
+        raise GeokalmanError(
+            f"Cannot write {shown}: {error.strerror or error}. If a program has it open, close it there."
+        ) from error
+
+
+def publish(scratch: Path, names: Sequence[str], earlier: Iterable[str]) -> None:
+    """Move files from a scratch folder up into its parent, in place of the earlier ones: all of them, or none.
+
+    The last name comes last and goes first. So after a kill too, a folder that has it is complete and of one run.
+    """
+    folder, aside = scratch.parent, scratch / ".earlier"
+    aside.mkdir()
+    going = [name for name in dict.fromkeys([*reversed(names), *earlier]) if (folder / name).is_file()]
+    moves = [(folder / name, aside / name) for name in going] + [
+        (scratch / name, folder / name) for name in names
+    ]
+    done = []
+    try:
+        for source, target in moves:
+            _move(source, target, folder / source.name)
+            done.append((source, target))
+    except BaseException:
+        with suppress(OSError, GeokalmanError):
+            for source, target in reversed(done):
+                _move(target, source, source)
+        raise
 
 
 @contextmanager
@@ -29,7 +70,7 @@ def replacing(path: Path) -> Iterator[Path]:
             yield temporary
             with temporary.open("rb+") as written:
                 os.fsync(written.fileno())
-            temporary.replace(path)
+            _move(temporary, path, path)
     finally:
         with suppress(OSError):
             temporary.unlink()

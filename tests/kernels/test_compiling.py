@@ -70,6 +70,45 @@ def test_it_runs_with_no_writable_cache_folder(kernels):
     assert python(CALL, **environment) == ["2", "0"]
 
 
+READ_ONLY = """
+import os, sys
+
+def refuse_to_write(event, arguments):
+    writing = event == "os.mkdir" or (event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR))
+    if writing and str(arguments[0]).startswith({!r}):
+        raise PermissionError(30, "Read-only file system")
+
+sys.addaudithook(refuse_to_write)
+"""
+
+
+@pytest.mark.parametrize("chosen", [False, True], ids=["in the package", "NUMBA_CACHE_DIR"])
+@pytest.mark.parametrize("home_is_writable", [False, True])
+def test_a_filled_cache_is_used_though_it_is_read_only(kernels, tmp_path_factory, chosen, home_is_writable):
+    """Permissions would not stop root, so the process refuses itself."""
+    root = kernels.parents[1]
+    home = str(tmp_path_factory.mktemp("home") if home_is_writable else root / "home")
+    environment = {
+        "PYTHONPATH": str(root),
+        "NUMBA_CACHE_DIR": str(root / "cache") * chosen,
+        "XDG_CACHE_HOME": home,
+        "HOME": home,
+    }
+    assert python(CALL, **environment) == ["2", "0"]
+    assert python(READ_ONLY.format(str(root) + os.sep) + CALL, **environment) == ["2", "1"]
+
+
+def test_without_the_compiler_the_error_names_the_cause():
+    code = """
+import geokalman as gk
+try:
+    gk.smooth(gk.WhiteNoise(1.0), [1.0])
+except gk.GeokalmanError as error:
+    print(error)
+"""
+    assert python(code, NUMBA_DISABLE_JIT="1")[:3] == ["NUMBA_DISABLE_JIT", "is", "set,"]
+
+
 def test_a_second_process_compiles_nothing():
     code = """
 import numpy as np, geokalman as gk

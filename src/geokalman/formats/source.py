@@ -12,6 +12,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import IO, TypeAlias
 
+from geokalman._forking import refuse_after_fork
 from geokalman.errors import InputError
 from geokalman.formats.limits import MAX_BYTES, too_large, unpacked_limit
 
@@ -61,6 +62,7 @@ def path_list(paths: Paths) -> list[PathLike]:
 
 def open_source(path: PathLike) -> Source:
     """Read a file, or standard input for `-`."""
+    refuse_after_fork()
     if path == "-" or path == Path("-"):
         return make_source(_read_within(sys.stdin.buffer, MAX_BYTES, "standard input"), "standard input")
     return make_source(read_bytes(path), os.fspath(path))

@@ -11,6 +11,7 @@ import polars as pl
 from numpy.typing import ArrayLike
 
 from geokalman._files import replacing
+from geokalman._forking import refuse_after_fork
 
 _FORMULA = r"^(\s*[=+@-]|[\t\r])"
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
@@ -23,6 +24,7 @@ def write_table(path: Path, columns: Mapping[str, ArrayLike], *, decimals: int |
     Datetimes are UTC, and NaN is an empty cell. In CSV, `decimals` rounds all floats; by default they
     keep every digit.
     """
+    refuse_after_fork()
     with replacing(path) as temporary, temporary.open("wb") as file:
         if path.suffix.lower() == ".parquet":
             _frame(columns).with_columns(pl.col(pl.Datetime).dt.replace_time_zone("UTC")).write_parquet(file)

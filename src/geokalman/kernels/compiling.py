@@ -3,22 +3,24 @@
 import hashlib
 import inspect
 import logging
-import os
 import pickle
 import re
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Flags, compile_extra
 from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
+
+from geokalman.errors import GeokalmanError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -27,11 +29,16 @@ _log = logging.getLogger("geokalman.compiling")
 # Full fastmath would delete the NaN checks that find gaps.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
 
+if numba.config.DISABLE_JIT:
+    raise GeokalmanError(
+        "NUMBA_DISABLE_JIT is set, but geokalman's kernels run only when compiled. Unset it, or set it to 0."
+    )
+
 
 def kernel(function: Function) -> Function:
-    """Compile an entry point: it releases the GIL, and is cached wherever a folder is writable."""
+    """Compile an entry point: it releases the GIL, and is cached on disk."""
     dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
-    with suppress(RuntimeError, OSError):  # no writable cache folder, or no source file
+    with suppress(RuntimeError, OSError):  # no source file
         dispatcher._cache = _KernelCache(function)
     return cast(Function, dispatcher)
 
@@ -104,24 +111,25 @@ def _digest(text: str) -> str:
 class _FilePerSignature:
     """Stands in for Numba's numbered files, which two compiling processes can mix up."""
 
-    def __init__(self, folder: Path, name: str, stamp: str) -> None:
-        self._folder, self._name, self._stamp = folder, name, stamp
+    def __init__(self, folders: list[Path], name: str, stamp: str) -> None:
+        """All the folders are read, and the last one is written."""
+        self._folders, self._folder, self._name, self._stamp = folders, folders[-1], name, stamp
 
-    def _path(self, key: object) -> Path:
-        return self._folder / f"{self._name}.{self._stamp}.{_digest(repr(key))}.nbc"
+    def _file_name(self, key: object) -> str:
+        return f"{self._name}.{self._stamp}.{_digest(repr(key))}.nbc"
 
     def load(self, key: object) -> object:
-        try:
-            return pickle.loads(self._path(key).read_bytes())
-        except (OSError, EOFError, pickle.UnpicklingError):
-            return None
+        for folder in self._folders:
+            with suppress(OSError, EOFError, pickle.UnpicklingError):
+                return pickle.loads((folder / self._file_name(key)).read_bytes())
+        return None
 
     def save(self, key: object, data: object) -> None:
         temporary = self._folder / f"{self._name}.{uuid.uuid4().hex}.part"
         with suppress(OSError):
             self.flush()
             temporary.write_bytes(dumps(data))
-            temporary.replace(self._path(key))
+            temporary.replace(self._folder / self._file_name(key))
         with suppress(OSError):
             temporary.unlink()
 
@@ -132,12 +140,30 @@ class _FilePerSignature:
                 path.unlink(missing_ok=True)
 
 
+# Numba takes the first of these that it can write to, and so overlooks a filled one that is read-only.
+_CHOSEN_FOLDER, _PACKAGE_FOLDER, _USER_FOLDER = CompileResultCacheImpl._locator_classes[:3]
+
+
+class _UnwritableUserFolder(_USER_FOLDER):  # type: ignore[misc, valid-type]
+    def ensure_cache_path(self) -> None:
+        pass
+
+
+class _AlwaysLocated(CompileResultCacheImpl):  # type: ignore[misc]
+    _locator_classes = (_CHOSEN_FOLDER, _PACKAGE_FOLDER, _USER_FOLDER, _UnwritableUserFolder)
+
+
 class _KernelCache(FunctionCache):  # type: ignore[misc]
+    _impl_class = _AlwaysLocated
+
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        source = Path(inspect.getfile(function))
+        source, written = Path(inspect.getfile(function)), Path(self._cache_path)
         name = f"{source.stem}.{function.__name__}.{self._impl.filename_base.rsplit('.', 1)[-1]}"
-        self._cache_file = _FilePerSignature(Path(os.fspath(self._cache_path)), name, _source_stamp(source))
+        locators = [_CHOSEN_FOLDER, _PACKAGE_FOLDER] if numba.config.CACHE_DIR else [_PACKAGE_FOLDER]
+        preferred = (Path(locator(function, str(source)).get_cache_path()) for locator in locators)
+        read_only = takewhile(lambda folder: folder != written, preferred)
+        self._cache_file = _FilePerSignature([*read_only, written], name, _source_stamp(source))
 
     def load_overload(self, signature: object, context: object) -> Any:
         found = super().load_overload(signature, context)

@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
-from geokalman._files import locked, scratch_folder, write_bytes
+from geokalman._files import locked, publish, scratch_folder, write_bytes
 from geokalman.errors import InputError
 from geokalman.report.document import Document
 from geokalman.report.render import summary as as_summary
@@ -91,13 +91,11 @@ class Result:
             for name, content in documents.items():
                 write_bytes(new / name, content)
             # All is written: only now do an earlier run's files go, so that none stays beside the new ones.
+            earlier = []
             if (folder / "summary.json").exists():
-                earlier = [name + other for name in tables for other in (".csv", ".parquet")]
-                for name in ("summary.json", "plot.png", "report.html", *earlier):
-                    if not self._is_input(folder / name):
-                        (folder / name).unlink(missing_ok=True)
-            for name in names:
-                (new / name).replace(folder / name)
+                earlier = ["plot.png", "report.html"]
+                earlier += [name + other for name in tables for other in (".csv", ".parquet")]
+            publish(new, names, [name for name in earlier if not self._is_input(folder / name)])
         return [folder / name for name in names]
 
     def _is_input(self, path: Path) -> bool:

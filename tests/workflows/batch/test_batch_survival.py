@@ -6,8 +6,10 @@ import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from types import SimpleNamespace
 
 import dask.array as da
 import numpy as np
@@ -18,6 +20,8 @@ from typer.testing import CliRunner
 
 import geokalman as gk
 from geokalman.cli.main import app
+from geokalman.workflows.batch.process import Pool
+from geokalman.workflows.batch.workers import Workers, work_off
 from tests.reference.backlog import contents, write_campaign
 
 KILLS = int(os.environ.get("GEOKALMAN_KILLS", "3"))
@@ -105,13 +109,13 @@ def test_a_local_worker_that_dies_is_replaced(data, unbroken, tmp_path):
     assert contents(tmp_path) == unbroken
 
 
-@pytest.fixture(scope="module")
-def client():
-    """Two worker processes, on loopback alone."""
+@contextmanager
+def cluster_of(workers):
+    """Worker processes, on loopback alone."""
     nowhere = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(
-            n_workers=2,
+            n_workers=workers,
             threads_per_worker=1,
             host="127.0.0.1",
             dashboard_address=None,
@@ -120,6 +124,12 @@ def client():
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def client():
+    with cluster_of(2) as client:
         yield client
 
 
@@ -159,3 +169,45 @@ def test_a_cluster_survives_the_loss_of_a_worker(data, unbroken, tmp_path, clien
         running.result()
     assert busy not in client.nthreads()
     assert contents(tmp_path) == unbroken
+
+
+def test_the_only_worker_may_restart_during_the_first_campaign(data, unbroken, tmp_path):
+    with ThreadPoolExecutor(1) as thread, cluster_of(1) as client:
+        (worker,) = client.run(os.getpid).values()
+        running = thread.submit(gk.run_batch, data, tmp_path, **OPTIONS, scheduler=client)
+        wait_until(lambda: psutil.Process(worker).children(), 0.001)
+        os.kill(worker, signal.SIGKILL)
+        assert not finished(tmp_path)
+        running.result(timeout=200)
+    assert contents(tmp_path) == unbroken
+
+
+def test_the_first_campaign_of_a_machine_that_is_gone_goes_to_another(tmp_path, monkeypatch):
+    monkeypatch.setattr("geokalman.workflows.batch.workers._PATIENCE_SECONDS", 0.01)
+    campaign, sent = SimpleNamespace(file=tmp_path / "a.csv"), []
+
+    def submit(campaign, machine):
+        sent.append(machine)
+        future = Future()
+        if machine is None:
+            future.set_result({"status": "done"})
+        return future
+
+    workers = Workers(submit, ["gone"], lambda: 1, lambda machine: False)
+    assert list(work_off([campaign], workers)) == [(campaign, {"status": "done"})]
+    assert sent == ["gone", None]
+
+
+class LooksAtStandardInput:
+    """Stands in for a campaign whose libraries do so as they load."""
+
+    def process(self):
+        return os.path.samestat(os.fstat(0), Path(os.devnull).stat())
+
+
+def test_a_campaign_does_not_share_standard_input_with_the_thread_that_waits_on_it():
+    pool = Pool()
+    try:
+        assert pool.process(LooksAtStandardInput()) is True
+    finally:
+        pool.close()

@@ -33,7 +33,8 @@ class _Process:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | limits | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
-            start_new_session=True,  # Ctrl-C is for the parent
+            start_new_session=True,  # Ctrl-C is for the parent; the flag says the same on Windows
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
 
     def ask(self, campaign: Campaign) -> Row | GeokalmanError | None:
@@ -130,6 +131,10 @@ def serve() -> None:
     os.dup2(2, 1)  # whatever a library prints must not get among the answers
     campaigns: queue.SimpleQueue[Campaign] = queue.SimpleQueue()
     source = os.fdopen(os.dup(0), "rb")
+    # On Windows, a library that looks at standard input as it loads would wait for the read below to end.
+    nothing = os.open(os.devnull, os.O_RDONLY)
+    os.dup2(nothing, 0)
+    os.close(nothing)
 
     def listen() -> None:
         try:

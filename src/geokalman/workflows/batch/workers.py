@@ -14,6 +14,7 @@ from geokalman.workflows.batch.campaign import Campaign
 from geokalman.workflows.batch.process import Pool, process_campaign
 
 _CONNECT_SECONDS = 10
+_PATIENCE_SECONDS = 5.0  # without a result, before a look at the cluster
 _LOST = "The connection to the Dask scheduler was lost. What is done is kept: start the same command again."
 
 
@@ -22,6 +23,7 @@ class Workers:
     submit: Callable[[Campaign, str | None], "Future[Row]"]  # to one machine, or to any
     machines: Sequence[str]
     slots: Callable[[], int]  # how many campaigns can run at once
+    has_workers: Callable[[str], bool] = lambda machine: True
 
 
 @contextmanager
@@ -41,6 +43,7 @@ def dask_workers(scheduler: Any) -> Iterator[Workers]:
     """`scheduler` is an address, or a `Client`, which stays open."""
     try:
         from distributed import Client
+        from distributed.comm import get_address_host
     except ImportError:
         raise GeokalmanError(
             "A scheduler needs Dask. Install it with: pip install 'geokalman[dask]'"
@@ -67,23 +70,23 @@ def dask_workers(scheduler: Any) -> Iterator[Workers]:
         if not threads():
             warnings.warn("The scheduler has no worker. Waiting for one.", GeokalmanWarning, stacklevel=2)
             client.wait_for_workers(1)
-        machines: dict[str | None, list[str]] = {}
-        for address in threads():
-            machines.setdefault(address.rpartition(":")[0], []).append(address)
-        executors = {None: client.get_executor(pure=False)} | {
-            machine: client.get_executor(pure=False, workers=addresses, allow_other_workers=True)
-            for machine, addresses in machines.items()
-        }
-        for executor in executors.values():
-            stack.callback(_cancel_rest, executor, client)
+        executors: dict[str | None, Any] = {}
+
+        def machines() -> list[str]:
+            return sorted(set(map(get_address_host, threads())))
 
         def submit(campaign: Campaign, machine: str | None) -> "Future[Row]":
             if client.status != "running":
                 raise GeokalmanError(_LOST)
+            if machine not in executors:
+                # To the host, since a worker that restarts has a new address. Dask's allow_other_workers is no
+                # help: it does not hold for a worker that joins an empty cluster.
+                executors[machine] = client.get_executor(pure=False, workers=machine and [machine])
+                stack.callback(_cancel_rest, executors[machine], client)
             future: Future[Row] = executors[machine].submit(process_campaign, campaign)
             return future
 
-        yield Workers(submit, list(filter(None, machines)), lambda: sum(threads().values()))
+        yield Workers(submit, machines(), lambda: sum(threads().values()), lambda name: name in machines())
 
 
 def _cancel_rest(executor: Any, client: Any) -> None:
@@ -105,6 +108,12 @@ def work_off(campaigns: Sequence[Campaign], workers: Workers) -> Iterator[tuple[
         del waiting[len(waiting) // 2]
         running[workers.submit(campaign, machine)] = campaign, machine
 
+    def release_from_lost_machines() -> None:
+        for future, (campaign, machine) in list(running.items()):
+            if machine and not workers.has_workers(machine) and future.cancel():
+                del running[future]
+                running[workers.submit(campaign, None)] = campaign, None
+
     cold = list(workers.machines)
     while waiting or running:
         while cold and waiting:
@@ -113,9 +122,10 @@ def work_off(campaigns: Sequence[Campaign], workers: Workers) -> Iterator[tuple[
             for _ in range(min(2 * max(workers.slots(), 1) - len(running), len(waiting))):
                 running[workers.submit(waiting[0], None)] = waiting[0], None
                 waiting.popleft()
-        ended = wait(running, timeout=5, return_when=FIRST_COMPLETED).done
+        ended = wait(running, timeout=_PATIENCE_SECONDS, return_when=FIRST_COMPLETED).done
         if not ended:
             workers.slots()  # raises if the scheduler is gone
+            release_from_lost_machines()
         for future in ended:
             (campaign, machine), row = running.pop(future), _row_of(future)
             if machine and row["status"] == "failed":  # it may have compiled nothing
