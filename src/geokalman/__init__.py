@@ -7,6 +7,7 @@ on first use, so that `import geokalman` and `geokalman --help` stay quick.
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from geokalman import _forking  # noqa: F401 (it must see forks that come before the first read)
 from geokalman._version import __version__ as __version__
 
 if _TYPE_CHECKING:
@@ -17,6 +18,7 @@ if _TYPE_CHECKING:
     from geokalman.errors import GeokalmanWarning as GeokalmanWarning
     from geokalman.estimation.comparison import compare as compare
     from geokalman.estimation.diagnostics import check_innovations as check_innovations
+    from geokalman.estimation.draws import simulate_smoothed as simulate_smoothed
     from geokalman.estimation.estimate import Estimate as Estimate
     from geokalman.estimation.execution.parts import Ragged as Ragged
     from geokalman.estimation.filtering import filter as filter
@@ -88,6 +90,7 @@ _HOMES = {
     "Gate": "estimation.options",
     "Ragged": "estimation.execution.parts",
     "simulate": "estimation.simulation",
+    "simulate_smoothed": "estimation.draws",
     "find_steps": "analysis.steps",
     "Stream": "estimation.stream",
     "read": "formats.reader",

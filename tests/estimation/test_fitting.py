@@ -1,4 +1,5 @@
 import pickle
+import threading
 
 import numpy as np
 import pytest
@@ -6,6 +7,8 @@ from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
 import geokalman as gk
+from geokalman.estimation.execution.interrupts import Interrupt
+from geokalman.estimation.problems import Problems
 
 KUHLMANN = {"gauss_markov.sigma": 0.0125, "gauss_markov.alpha": 0.005, "white_noise.sigma": 0.0043}
 TRUE, OPEN = gk.GaussMarkov(0.0125, 0.005) + gk.WhiteNoise(0.0043), gk.GaussMarkov() + gk.WhiteNoise()
@@ -100,3 +103,65 @@ def test_a_batch_goes_on_without_its_constant_series():
     assert not fit.converged[1]
     with pytest.warns(gk.GeokalmanWarning, match="1 of 3"):
         assert gk.smooth(fit.model, y).failed.tolist() == [False, True, False]
+
+
+def test_a_weak_gauss_markov_term_gets_the_highest_of_its_peaks():
+    """The twin is the dense likelihood on a grid of alpha and of the variances' ratio, at its best scale."""
+    epochs = 400
+    y = gk.simulate(gk.GaussMarkov(0.2, 0.03) + gk.WhiteNoise(1), epochs, series=100, seed=5).observations
+    lags, best = np.abs(np.arange(epochs) - np.arange(epochs)[:, None]), np.full(100, -np.inf)
+    for alpha in np.geomspace(1e-3, 4, 25):
+        variances, axes = np.linalg.eigh(np.exp(-alpha * lags))
+        total = 1 + np.geomspace(1e-3, 1e2, 60)[:, None] * variances
+        scale = (1 / total) @ (axes.T @ y[..., 0].T) ** 2 / epochs
+        values = -0.5 * (epochs * np.log(2 * np.pi * np.e * scale) + np.log(total).sum(axis=1)[:, None])
+        best = np.maximum(best, values.max(axis=0))
+    assert (best - gk.fit(OPEN, y).log_likelihood).max() < 0.02
+
+
+def assert_correlated_as_the_estimates(fit, tolerance):
+    estimates = np.column_stack([values[:, 0] for values in fit.parameters.values()])
+    covariance = fit.parameter_covariance[:, 0]
+    std = np.column_stack([values[:, 0] for values in fit.parameter_std.values()])
+    np.testing.assert_allclose(np.einsum("sii->si", covariance), std**2)
+    claimed = (covariance / std[:, :, None] / std[:, None, :]).mean(axis=0)
+    assert np.abs(claimed - np.eye(len(claimed))).max() > 0.5
+    np.testing.assert_allclose(claimed, np.corrcoef(estimates.T), atol=tolerance)
+
+
+def test_the_parameters_covariance_is_that_of_repeated_fits():
+    y = gk.simulate(gk.GaussMarkov(2, 0.1) + gk.WhiteNoise(1), 1500, series=200, seed=6).observations
+    assert_correlated_as_the_estimates(gk.fit(OPEN, y), 0.2)
+    assert gk.fit(OPEN, y[0, :, 0]).parameter_covariance.shape == (3, 3)
+    assert gk.fit(OPEN, gk.Ragged(y[:2])).parameter_covariance.shape == (2, 1, 3, 3)
+
+    y = gk.simulate(
+        gk.Arima((2, 0, 0), ar=[1.2, -0.4], sigma=1, mean=0), 300, series=100, seed=6
+    ).observations
+    assert_correlated_as_the_estimates(gk.fit(gk.Arima((2, 0, 0)), y), 0.3)
+
+    u = np.sin(np.arange(200) / 8) + np.sin(np.arange(200) / 3)
+    true = gk.Constant() + gk.Dynamic(10.0, coefficient=5.0) + gk.WhiteNoise(0.3)
+    y = gk.simulate(true, 200, u=u, series=60, seed=6).observations
+    assert_correlated_as_the_estimates(gk.fit(gk.Constant() + gk.Dynamic() + gk.WhiteNoise(), y, u=u), 0.35)
+
+
+def test_ctrl_c_stops_the_threads_of_a_fit_at_their_next_step(monkeypatch):
+    """Left alone, the helper would take many more steps to finish its part."""
+    totals, helping, interrupted, late = Problems.totals, threading.Event(), threading.Event(), []
+    leave = Interrupt.__exit__
+
+    def step(problems, *arguments, **options):
+        if threading.current_thread() is threading.main_thread():
+            helping.wait()
+            raise KeyboardInterrupt
+        helping.set()
+        interrupted.wait()
+        late.append(problems)
+        return totals(problems, *arguments, **options)
+
+    monkeypatch.setattr(Problems, "totals", step)
+    monkeypatch.setattr(Interrupt, "__exit__", lambda *arguments: leave(*arguments) or interrupted.set())
+    with pytest.raises(KeyboardInterrupt):
+        gk.fit(OPEN, gk.simulate(TRUE, 400, series=20, seed=7).observations, threads=2)
+    assert len(late) == 1

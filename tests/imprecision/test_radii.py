@@ -174,6 +174,7 @@ def test_the_worst_signs_reach_the_bound_and_random_ones_stay_inside(smoothed):
 @both
 @pytest.mark.parametrize("persistent", [True, False])
 @pytest.mark.parametrize("prior", [True, False])
+@pytest.mark.filterwarnings("ignore:initial_state is not used")  # without a prior, that is what is tested
 def test_a_factor_on_the_control_the_initial_state_and_the_observations(
     smoothed, persistent, prior, short_windows
 ):

@@ -7,6 +7,7 @@ import numpy as np
 
 from geokalman._typing import Floats, Integers
 from geokalman.errors import InputError
+from geokalman.estimation.centring import centred
 from geokalman.estimation.problems import Problems
 from geokalman.estimation.regression import Regression, Solution
 from geokalman.models.causes import Response, Step
@@ -43,7 +44,7 @@ def solutions(
     sets = max((value.shape[1] for value in values.values()), default=1)
     which: Integers = np.array([index])
     sampling = replace(problems.sampling_for(which), channels=sets)
-    system = problems.model_for(which, values)._system(sampling)
+    system = centred(problems.model_for(which, values)._system(sampling)).system
     names = [system.state_names[state].split("[")[0] for state in np.flatnonzero(system.diffuse)]
     present = ~np.isnan(problems.y[index])
     return names, [
@@ -78,10 +79,14 @@ def refuse_confounded(problems: Problems, keys: list[str], columns: Mapping[str,
 
 
 def estimate_coefficients(
-    problems: Problems, keys: list[str], fitted: Floats, wanted: list[str]
-) -> tuple[Floats, Floats]:
-    """The wanted states and their standard errors, per problem. Those allow for the fitted time constants."""
+    problems: Problems, keys: list[str], fitted: Floats, covariance: Floats, wanted: list[str]
+) -> tuple[Floats, Floats, Floats]:
+    """The wanted states and their standard errors, per problem. Those allow for the fitted time constants.
+
+    The third result extends the `covariance` of the fitted parameters by these states.
+    """
     values, std = np.full((2, len(fitted), len(wanted)), np.nan)
+    joint = np.pad(covariance, [(0, 0), (0, len(wanted)), (0, len(wanted))])
     delays = [at for at, key in enumerate(keys) if key.endswith(".time_constant")]
     offsets = _SPACING * stencil(len(delays)) if delays else np.zeros((1, 0))
     for index in np.flatnonzero(np.isfinite(fitted).all(axis=1)):
@@ -90,11 +95,16 @@ def estimate_coefficients(
         names, solved = solutions(problems, int(index), dict(zip(keys, points.T[:, None], strict=True)))
         chosen = [names.index(key) for key in wanted]
         estimates = np.array([solution.coefficients()[0][chosen] for solution in solved])
-        variances = np.diagonal(solved[0].coefficients()[1])[chosen]
+        given_delays = solved[0].coefficients()[1][chosen][:, chosen]
+        variances = np.diagonal(given_delays)
         if delays:
             likelihoods = np.array([[solution.log_likelihood for solution in solved]])
             bends, axes = np.linalg.eigh(derivatives(likelihoods, len(delays), _SPACING)[1][0])
             slopes = derivatives(estimates.T, len(delays), _SPACING)[0]
             variances = variances + (slopes @ axes) ** 2 @ (1 / np.maximum(bends, FLAT))
+            jacobian = np.eye(len(keys) + len(wanted), len(keys))
+            jacobian[len(keys) :, delays] = np.nan_to_num(slopes) / fitted[index, delays]
+            joint[index] = jacobian @ covariance[index] @ jacobian.T
+        joint[index, len(keys) :, len(keys) :] += np.nan_to_num(given_delays)
         values[index], std[index] = estimates[0], np.where(np.isnan(variances), np.inf, np.sqrt(variances))
-    return values, std
+    return values, std, joint

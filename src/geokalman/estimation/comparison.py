@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from geokalman._typing import Floats
 from geokalman._units import Z95
 from geokalman.errors import InputError, NumericalError
+from geokalman.estimation.data import warn_of_unused_index
 from geokalman.estimation.diagnostics import check_innovations
 from geokalman.estimation.estimate import Estimate
 from geokalman.estimation.filtering import smooth
@@ -120,6 +121,9 @@ def compare(
     """
     if not isinstance(variants, Mapping) or not variants:
         raise InputError("variants must be a dict from names to models, with at least one.")
+    for variant in variants.values():
+        model = variant[0] if isinstance(variant, tuple) and variant else variant
+        warn_of_unused_index(model.model if isinstance(model, Fit) else model, y, t, dt)
     y, along = as_floats(y, "y"), {"t": t, "dt": dt, "u": u, "relative_std": relative_std}
     true = None if truth is None else as_floats(truth, "truth")
     if true is not None and (true.ndim > y.ndim or true.shape != y.shape[y.ndim - true.ndim :]):

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from geokalman._typing import Floats
 from geokalman.errors import GeokalmanWarning, InputError
 from geokalman.models.checks import as_finite, as_floats, position
+from geokalman.models.statespace import StateSpace
 from geokalman.models.sums import Terms
 from geokalman.models.system import Model, Sampling
 
@@ -40,25 +41,51 @@ class Data:
                 )
 
 
-def check_model(model: Any) -> None:
+def check_model(model: Any, *, estimating: bool = True) -> None:
     if not isinstance(model, Model):
         raise InputError(
             f"The model must be a StateSpace, an Arima or a sum of terms such as RandomWalk() + WhiteNoise(), not "
             f"{type(model).__name__}. Of a fit, pass its .model."
         )
+    unused_start = (
+        isinstance(model, StateSpace) and model.initial_state is not None and model.initial_covariance is None
+    )
+    if estimating and unused_start:
+        warnings.warn(
+            "initial_state is not used: without an initial_covariance the start is unknown. Give the covariance too; "
+            "zeros say that the start is known exactly.",
+            GeokalmanWarning,
+            stacklevel=3,
+        )
+
+
+def _holds_times(labels: Any) -> bool:
+    kind = getattr(labels, "dtype", None)
+    if getattr(kind, "kind", "") in ("M", "m") or str(kind).startswith("period"):
+        return True
+    if kind != np.dtype(object) or not labels.size:
+        return False
+    first = np.asarray(labels).flat[0]
+    return isinstance(first, timedelta) or hasattr(first, "timetuple")
+
+
+def _own_times(y: Any) -> str | None:
+    """How to name the times that a pandas or an xarray object carries."""
+    if isinstance(y, list | tuple):
+        return "a list of the series' times" if len(y) and _own_times(y[0]) else None
+    if _holds_times(getattr(y, "index", None)):
+        return "y.index"
+    for name, labels in y.coords.items() if hasattr(getattr(y, "coords", None), "items") else ():
+        if labels.ndim and (name == "time" or _holds_times(labels)):
+            return f"y[{name!r}]"
+    return None
 
 
 def warn_of_unused_index(model: Any, y: Any, t: Any, dt: Any) -> None:
-    """Terms depend on the times, and those of a pandas index are not taken."""
-    index = getattr(y, "index", None)
-    if (
-        t is None
-        and dt is None
-        and isinstance(model, Terms)
-        and getattr(getattr(index, "dtype", None), "kind", "") in ("M", "m")
-    ):
+    """Terms depend on the times, and those of a pandas index or an xarray coordinate are not taken."""
+    if t is None and dt is None and isinstance(model, Terms) and (times := _own_times(y)):
         warnings.warn(
-            "The index of y holds times, but epochs count as 1 s apart. Pass t=y.index.",
+            f"The index of y holds times, but epochs count as 1 s apart. Pass t={times}.",
             GeokalmanWarning,
             stacklevel=4,
         )
@@ -144,18 +171,43 @@ def _interval(dt: Any) -> float:
 
 
 def as_datetimes(t: Any) -> Any:
-    """An array, in which datetime objects have become datetime64 in UTC."""
+    """An array, in which dates, periods and ISO strings have become datetime64 in UTC, and durations timedelta64."""
+    if np.ma.is_masked(t):
+        raise InputError(f"t has a missing time{position(np.ma.getmaskarray(t))}.")
     try:
         array = np.asarray(t)
-        if array.dtype == object and array.size and isinstance(array.flat[0], date):
-            naive = [
-                v.astimezone(UTC).replace(tzinfo=None) if isinstance(v, datetime) and v.tzinfo else v
-                for v in array.flat
-            ]
-            return np.array(naive, dtype="datetime64[us]").reshape(array.shape)
+        first = array.flat[0] if array.size and array.dtype.kind in "OU" else None
+        if isinstance(first, timedelta):
+            durations = [_duration(value) for value in array.flat]
+            return np.array(durations, dtype="timedelta64[us]").reshape(array.shape)
+        if isinstance(first, date | str) or hasattr(first, "to_timestamp"):
+            return np.array([_moment(value) for value in array.flat], dtype="datetime64[us]").reshape(
+                array.shape
+            )
     except (TypeError, ValueError) as error:
-        raise InputError(f"t must be a rectangular array of seconds or datetimes ({error}).") from None
+        raise InputError(
+            f"t must be a rectangular array of seconds, datetimes, durations or ISO dates ({error})."
+        ) from None
     return array
+
+
+def _duration(value: Any) -> Any:
+    if not isinstance(value, timedelta | np.timedelta64):
+        raise TypeError(f"{value!r} is no duration")
+    return value
+
+
+def _moment(value: Any) -> Any:
+    """A date or a time without a zone."""
+    if isinstance(value, str):
+        value = datetime.fromisoformat(value)
+    elif hasattr(value, "to_timestamp"):
+        value = value.to_timestamp()  # the beginning of a pandas period
+    if not isinstance(value, date | np.datetime64 | None):
+        raise TypeError(f"{value!r} is no date")
+    return (
+        value.astimezone(UTC).replace(tzinfo=None) if isinstance(value, datetime) and value.tzinfo else value
+    )
 
 
 def _times(t: Any, series: int, epochs: int) -> tuple[Floats, Floats, Any, float]:

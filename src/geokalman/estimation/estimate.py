@@ -25,6 +25,11 @@ class Estimate:
         displacement, displacement_std: shaped as y; the sum of the deformation terms, without the noise
             terms. None for a StateSpace.
         failed: per series; true where the arithmetic broke down. Such a series is all NaN.
+        predicted_state, predicted_covariance: the filter's, before each epoch's observation; shaped as `state`
+            and `covariance`. These and the next two are None without `details=True`.
+        gain: the filter's K, (..., epochs, n, channels), with filtered = predicted + K innovation. It is zero
+            for a channel that is missing or rejected.
+        lag_one_covariance: the smoother's; entry k is Cov(x(k + 1), x(k)), and the last one is NaN.
     """
 
     state: Floats
@@ -38,6 +43,10 @@ class Estimate:
     displacement: Any
     displacement_std: Any
     failed: Any
+    predicted_state: Floats | None = None
+    predicted_covariance: Floats | None = None
+    gain: Floats | None = None
+    lag_one_covariance: Floats | None = None
     _chi_square: Floats | None = field(default=None)  # (..., epochs, blocks), where channels are coupled
 
     def __post_init__(self) -> None:

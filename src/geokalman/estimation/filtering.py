@@ -31,6 +31,7 @@ def filter(
     gate: float | Gate | None = None,
     adapt: str | Adapt | None = None,
     covariance: bool = False,
+    details: bool = False,
     threads: int | None = None,
     out: str | PathLike[str] | None = None,
 ) -> Estimate:
@@ -41,7 +42,7 @@ def filter(
         y: (epochs,), (epochs, channels) or (series, epochs, channels). NaN or a mask marks a missing value.
             Series of different lengths are a `Ragged`. A large memory-mapped array gets such results, and
             a Dask array of three axes lazy ones.
-        t: the epochs, in seconds or as datetimes; (epochs,) or (series, epochs).
+        t: the epochs, as seconds, datetimes, durations or ISO dates; (epochs,) or (series, epochs).
         dt: or their even spacing, in seconds. With neither, it is 1.
         u: the control input or the acting forces; (epochs,), (epochs, inputs) or (series, epochs, inputs).
         relative_std: shaped as y; a factor on the standard deviation of each observation's white noise.
@@ -49,6 +50,8 @@ def filter(
         gate: the outlier threshold in standard deviations, or a `Gate`.
         adapt: "process", "measurement" or an `Adapt`, to scale Q or R from the innovations.
         covariance: also keep the full covariances.
+        details: also keep the predicted states, their covariances and the gains; `smooth` adds the lag-one
+            covariances.
         threads: at most so many; all cores by default.
         out: a folder in which to keep the results as .npy files, which the estimate then maps.
 
@@ -66,7 +69,8 @@ def filter(
         1.59 mm
     """
     request = _request(None, form, gate, adapt, threads)
-    return _estimate(model, y, (t, dt, u, relative_std), request, covariance, out)
+    wanted = _wanted(covariance, details)
+    return _estimate(model, y, (t, dt, u, relative_std), request, wanted, out)
 
 
 def smooth(
@@ -82,6 +86,7 @@ def smooth(
     gate: float | Gate | None = None,
     adapt: str | Adapt | None = None,
     covariance: bool = False,
+    details: bool = False,
     threads: int | None = None,
     out: str | PathLike[str] | None = None,
 ) -> Estimate:
@@ -89,7 +94,7 @@ def smooth(
 
     Args:
         lag: a number of epochs. By default the whole series is used.
-        model, y, t, dt, u, relative_std, form, gate, adapt, covariance, threads, out: as in `filter`.
+        model, y, t, dt, u, relative_std, form, gate, adapt, covariance, details, threads, out: as in `filter`.
 
     Returns:
         An `Estimate`, in the unit of y.
@@ -107,7 +112,8 @@ def smooth(
     request = _request(
         WHOLE_SERIES if lag is None else whole_number(lag, "lag", 0), form, gate, adapt, threads
     )
-    return _estimate(model, y, (t, dt, u, relative_std), request, covariance, out)
+    wanted = _wanted(covariance, details)
+    return _estimate(model, y, (t, dt, u, relative_std), request, wanted, out)
 
 
 def _request(lag: int | None, form: str, gate: Any, adapt: Any, threads: int | None) -> Request:
@@ -115,12 +121,15 @@ def _request(lag: int | None, form: str, gate: Any, adapt: Any, threads: int | N
     return Request(check_form(form), lag or None, as_rules(gate, adapt), threads)
 
 
+def _wanted(covariance: bool, details: bool) -> Wanted:
+    return Wanted(covariance=bool(covariance), predictions=bool(details), lag_one=bool(details))
+
+
 def _estimate(
-    model: Model, y: Any, along: tuple[Any, ...], request: Request, covariance: bool, out: Any
+    model: Model, y: Any, along: tuple[Any, ...], request: Request, wanted: Wanted, out: Any
 ) -> Estimate:
     check_model(model)
     warn_of_unused_index(model, y, *along[:2])
-    wanted = Wanted(covariance=bool(covariance))
     if estimate := estimate_in_parts(model, Given(y, *along), request, wanted, out):
         return estimate
     data = prepare(y, *along)

@@ -13,22 +13,25 @@ from geokalman.errors import GeokalmanWarning, InputError
 from geokalman.estimation.data import Data
 from geokalman.models.search import Fittable, Range
 
-_EPOCHS_PER_PARAMETER = 3
+EPOCHS_PER_PARAMETER = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The result of `fit`. Each channel of each series has its own parameters.
+    """The result of `fit`. Each channel of each series has its own parameters; with a `StateSpace`, each series.
 
     Attributes:
         model: the model with all its parameters, ready for `filter` and `smooth`.
         parameters: the fitted ones, keyed as "white_noise.sigma". Each is a number, (channels,) or
             (series, channels), as y has one, two or three axes. The coefficients of forces and the sizes of
-            steps are among them, though they stay states of the model.
+            steps are among them, though they stay states of the model. For a `StateSpace` each is a number, or
+            (series,) in a batch.
         parameter_std: their standard errors; infinite where the data leave a parameter open, or put it at zero.
         log_likelihood: per series, as `filter` gives it for the fitted model.
         converged: per series; true if every channel reached a maximum inside the limits of the search.
         rejected: shaped as y; true for the outliers that an `Arima` left out.
+        parameter_covariance: (..., parameters, parameters), in the order of `parameters` and after their axes.
+            Beside an infinite variance, the covariances are NaN.
     """
 
     model: Any
@@ -37,6 +40,7 @@ class Fit:
     log_likelihood: Any
     converged: Any
     rejected: Any = field(repr=False)
+    parameter_covariance: Any = field(default=None, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return new_fit, (
@@ -46,6 +50,7 @@ class Fit:
             self.log_likelihood,
             self.converged,
             self.rejected,
+            self.parameter_covariance,
         )
 
 
@@ -63,7 +68,18 @@ class Search:
         default_factory=dict
     )  # the caller's own; resting on one is no failure
     guesses: Sequence[Mapping[str, float]] = ()  # known values, to put into the model's own guesses
-    starts: int | None = None  # from how many of the best guesses to start
+    starts: int | None = None  # from how many of the best guesses to start; None also looks for other peaks
+
+
+def with_standard_errors(covariance: Floats, std: Floats) -> Floats:
+    """Read-only covariances with the correlations of the given ones, and with these standard errors."""
+    own = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+    factors = np.where(np.isfinite(std), std, np.nan) / np.where(own > 0, own, np.inf)
+    scaled: Floats = covariance * factors[..., :, None] * factors[..., None, :]
+    index = np.arange(std.shape[-1])
+    scaled[..., index, index] = std**2
+    scaled.flags.writeable = False
+    return scaled
 
 
 def as_fit(
@@ -72,6 +88,7 @@ def as_fit(
     keys: list[str],
     values: Floats,
     std: Floats,
+    covariance: Floats,
     log_likelihood: Floats,
     converged: Booleans,
 ) -> Fit:
@@ -89,12 +106,16 @@ def as_fit(
     )
     per_series = totals if data.dimensions == 3 else (float(totals[0][0]), bool(totals[1][0]))
     rejected = data.like_y(np.broadcast_to(False, data.y.shape))
-    return new_fit(model._with(shaped(values)), shaped(values), shaped(std), *per_series, rejected)
+    matrices = data.per_series(
+        with_standard_errors(covariance, std).reshape(series, channels, *covariance.shape[1:])
+    )
+    matrices = matrices[0] if data.dimensions == 1 else matrices
+    return new_fit(model._with(shaped(values)), shaped(values), shaped(std), *per_series, rejected, matrices)
 
 
 def fittable(data: Data, parameters: int, unknowns: int = 0) -> Booleans:
     """Which problems have enough to fit. Outside a batch, one that has not is an error."""
-    needed, reasons = _EPOCHS_PER_PARAMETER * (parameters + 1) + unknowns if parameters else 0, []
+    needed, reasons = EPOCHS_PER_PARAMETER * (parameters + 1) + unknowns if parameters else 0, []
     for series in data.y:
         for channel in series.T:
             observed = channel[~np.isnan(channel)]

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from geokalman._checks import whole_number
 from geokalman._typing import Floats
 from geokalman.errors import InputError
-from geokalman.estimation.data import check_model, prepare
+from geokalman.estimation.data import check_model, prepare, warn_of_unused_index
 from geokalman.estimation.estimate import Estimate
 from geokalman.estimation.execution.engine import Request
 from geokalman.estimation.options import check_form
@@ -102,6 +102,7 @@ def smooth_fixed_point(
         GeokalmanError: if the epoch is outside the series, and as `filter` does.
     """
     check_model(model)
+    warn_of_unused_index(model, y, t, dt)
     data = prepare(y, t, dt, u, relative_std)
     if whole_number(epoch, "epoch", 0) >= data.sampling.epochs:
         raise InputError(f"There is no epoch {epoch}: y has {data.sampling.epochs}, counted from 0.")

@@ -9,11 +9,12 @@ import numpy as np
 
 from geokalman._typing import Booleans, Floats
 from geokalman.errors import GeokalmanWarning, NumericalError
+from geokalman.estimation.centring import centred, turn_back
 from geokalman.estimation.data import Data
 from geokalman.estimation.estimate import Estimate
 from geokalman.estimation.execution.engine import Request, Run, in_threads, usable_cores
 from geokalman.estimation.execution.segments import SegmentedRun, worth_segments
-from geokalman.estimation.execution.shared_covariance import CommonRun, share_covariances
+from geokalman.estimation.execution.shared_covariance import OF_COVARIANCES, CommonRun, share_covariances
 from geokalman.kernels.fields import Outputs
 from geokalman.kernels.layout import LANES
 from geokalman.kernels.screening import FOLLOWED, FORCED, REJECTED
@@ -22,16 +23,17 @@ from geokalman.models.system import Model, System, by_block, diagonal_blocks
 Allocator = Callable[[str, tuple[int, ...], Any], Any]
 """Makes a zeroed output array from its name, shape and type."""
 
-_OF_STATES = ("state", "std", "jump_score", "jump_information")
+_OF_STATES = ("state", "std", "predicted_state", "jump_score", "jump_information")
+_SQUARE = ("covariance", "predicted_covariance", "lag_one_covariance")
 _PARTLY_WRITTEN = (
-    "covariance",
+    *_SQUARE,
+    "gain",
     "flags",
     "jump_score",
     "jump_information",
     "error_score",
     "error_information",
 )
-_OF_COVARIANCES = ("std", "covariance", "displacement_std", "innovation_std")
 _EPOCHS_IN_A_PART = 200_000
 _MOST_REPEATS = 4
 
@@ -45,7 +47,14 @@ class Wanted:
     """The optional outputs."""
 
     covariance: bool = False
-    scores: bool = False
+    scores: bool = False  # of a force's coefficient, they are those of a jump about the force's first value
+    predictions: bool = False  # the predicted states, their covariances and the gains
+    lag_one: bool = False  # only of the smoother
+
+    @property
+    def plain(self) -> bool:
+        """Whether the shortcuts can give all of it."""
+        return not (self.scores or self.predictions or self.lag_one)
 
 
 def allocate(
@@ -67,6 +76,10 @@ def allocate(
     }
     if wanted.covariance:
         sizes["covariance"] = (n, n)
+    if wanted.predictions:
+        sizes |= {"predicted_state": (n,), "predicted_covariance": (n, n), "gain": (n, channels)}
+    if wanted.lag_one and request.lag is not None:
+        sizes["lag_one_covariance"] = (n, n)
     if wanted.scores:
         sizes["jump_score"] = sizes["jump_information"] = (n,)
         sizes["error_score"] = sizes["error_information"] = (channels,)
@@ -79,7 +92,7 @@ def allocate(
     return {
         name: make(
             name,
-            (1 if common and name in _OF_COVARIANCES else series, epochs, *size),
+            (1 if common and name in OF_COVARIANCES else series, epochs, *size),
             np.uint8 if name == "flags" else np.float64,
         )
         for name, size in sizes.items()
@@ -88,8 +101,9 @@ def allocate(
 
 def as_outputs(arrays: dict[str, Any], system: System) -> Outputs:
     def view(name: str, array: Any) -> Any:
-        if name == "covariance":
-            return diagonal_blocks(array, system.blocks, system.interleaved_states, system.interleaved_states)
+        if name in _SQUARE or name == "gain":
+            columns = system.interleaved_channels if name == "gain" else system.interleaved_states
+            return diagonal_blocks(array, system.blocks, system.interleaved_states, columns)
         return by_block(
             array,
             system.blocks,
@@ -115,7 +129,11 @@ def _run(
 ) -> tuple[Floats, Booleans]:
     """Fill the arrays. Return each series' log-likelihood, and whether it failed."""
     outputs = as_outputs(arrays, system)
-    segmented = outputs.jump_score is None and worth_segments(system, y, request)
+    system, shift = centred(system)
+    if shift is not None and outputs.covariance is None:
+        outputs = outputs._replace(covariance=np.zeros((*outputs.std.shape[:-1], system.states)))
+    extras = (outputs.jump_score, outputs.gain, outputs.lag_one_covariance)
+    segmented = all(extra is None for extra in extras) and worth_segments(system, y, request)
     kind = CommonRun if common else SegmentedRun if segmented else Run
     for repeat in range(_MOST_REPEATS + 1):
         run = kind(system, y, outputs, request)
@@ -125,6 +143,12 @@ def _run(
             break
         if not _backdate_movements(arrays["flags"], y, request.rules.run):
             break
+    if shift is not None:
+        turn_back(outputs, shift)
+    if system.undefined is not None:
+        np.copyto(outputs.innovation_std, np.inf, where=system.undefined)
+    if outputs.lag_one_covariance is not None:
+        arrays["lag_one_covariance"][:, -1] = np.nan  # no epoch follows
     return totals.log_likelihood.sum(axis=1), np.asarray(totals.failed.any(axis=1))
 
 
@@ -148,7 +172,7 @@ def run_pass(
     size = LANES * max(1, _EPOCHS_IN_A_PART // (LANES * sampling.epochs * sampling.channels))
     if len(y) <= size or not model._is_bulky(sampling):
         system = model._system(sampling)
-        common = request.rules is None and not wanted.scores and share_covariances(system, y)
+        common = request.rules is None and wanted.plain and share_covariances(system, y)
         arrays = allocate(system, y.shape, request, wanted, common, make)
         log_likelihood, failed = _run(system, y, arrays, request, common)
     else:
@@ -230,5 +254,9 @@ def as_estimate(passed: Passed, data: Data) -> Estimate:
         displacement=shaped("displacement", data.like_y),
         displacement_std=shaped("displacement_std", data.like_y),
         failed=passed.failed if batch else bool(passed.failed[0]),
+        predicted_state=shaped("predicted_state", data.per_series),
+        predicted_covariance=shaped("predicted_covariance", data.per_series),
+        gain=shaped("gain", data.per_series),
+        lag_one_covariance=shaped("lag_one_covariance", data.per_series),
         _chi_square=shaped("chi_square", data.per_series),
     )

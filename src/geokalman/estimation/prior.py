@@ -33,12 +33,15 @@ def first_carry(system: System, series: int, unknowns: int | None = None) -> tup
         r=per_job(0.0, n, 1),
         N=per_job(0.0, n, n),
         smoothed=per_job(0.0, n, n),
+        correction=per_job(0.0, n, 1),
     )
     known: Any = system.initial_covariance
     if unknowns is not None:
         directions, variances, ceilings = np.zeros((n, min(unknowns, n))), np.inf, np.inf
     elif system.diffuse.any():
         directions, variances, ceilings = np.eye(n)[:, system.diffuse], np.inf, np.inf
+        if system.given_prior and (wide := system.derived(_wide_part)) is not None:
+            known, directions, variances, ceilings = _after_the_diffuse(directions, *wide)
     elif (wide := system.derived(_wide_part)) is not None:
         known, directions, variances, ceilings = wide
     else:
@@ -56,6 +59,20 @@ def first_carry(system: System, series: int, unknowns: int | None = None) -> tup
         memory=carry.memory.copy(),
         sums=carry.sums.copy(),
     )
+
+
+def _after_the_diffuse(
+    diffuse: Floats, known: Any, directions: Any, variances: Any, ceilings: Any
+) -> tuple[Any, Any, Any, Any]:
+    """Both kinds of unknowns: the diffuse states first, and then the wide directions."""
+
+    def with_infinite(column: Floats) -> Floats:
+        infinite = np.full((*column.shape[:-2], diffuse.shape[1], 1), np.inf)
+        return np.concatenate([infinite, column], axis=-2)
+
+    diffuse = np.broadcast_to(diffuse, (*directions.shape[:-1], diffuse.shape[1]))
+    both = np.concatenate([diffuse, directions], axis=-1)
+    return known, both, with_infinite(variances), with_infinite(ceilings)
 
 
 def _wide_part(system: System) -> tuple[Any, Any, Any, Any] | None:

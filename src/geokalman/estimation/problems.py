@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from geokalman._typing import Floats, Integers
+from geokalman.estimation.centring import centred
 from geokalman.estimation.data import Data
 from geokalman.estimation.execution.engine import Request, Run, Totals
 from geokalman.estimation.regression import marginal_totals
@@ -57,12 +58,7 @@ class Problems:
         return self.model._with({key: value[which] for key, value in self.fixed.items()} | dict(values))
 
     def sampling_for(self, which: Integers) -> Sampling:
-        part = self.sampling.only(which)
-        picked: dict[str, Any] = {}
-        for name in ("intervals", "elapsed", "controls", "relative_std"):
-            if (array := getattr(self.sampling, name)) is not None:
-                picked[name] = part.pick(array)
-        return replace(self.sampling, series=len(which), **picked)
+        return self.sampling.of_series(which)
 
     def totals(self, which: Integers, values: Mapping[str, Floats], *, searching: bool = False) -> Totals:
         """The likelihood of each parameter set. To the kernels, a problem's sets are channels with one y.
@@ -87,7 +83,7 @@ class Problems:
         sampling = replace(self.sampling_for(which), channels=sets)
         y = self.y if len(self.y) == 1 else self.y[which]
         y = np.broadcast_to(y[:, :, None], (len(which), sampling.epochs, sets))
-        system = self.model_for(which, values)._system(sampling)
+        system = centred(self.model_for(which, values)._system(sampling)).system
         regression = isinstance(self.model, Terms) and any(term._is_regression for term in self.model.terms)
         if searching and regression:
             return marginal_totals(system, y[:, :, 0])

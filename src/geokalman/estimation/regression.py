@@ -12,6 +12,7 @@ import numpy as np
 from geokalman._typing import Booleans, Floats, Integers
 from geokalman.estimation.data import Data
 from geokalman.estimation.execution.engine import Totals
+from geokalman.estimation.execution.interrupts import stop_if_interrupted
 from geokalman.kernels.recursion import run_recursion
 from geokalman.kernels.whitening import whiten_columns
 from geokalman.models.system import Model, System
@@ -150,6 +151,7 @@ class Solution:
 
     def __init__(self, job: Regression, y: Floats, earlier: "Solution | None" = None) -> None:
         """`y` holds the present observations. The work on an `earlier` solution's regressors is reused if it can be."""
+        stop_if_interrupted()
         self.job, self.y = job, y
         if earlier is not None and job.has_regressors_of(earlier.job) and np.array_equal(y, earlier.y):
             self.regressors: Regressors = earlier.regressors

@@ -1,5 +1,6 @@
 """The gains that the filter used, read from its tape. With them, an estimate is linear in its inputs."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -7,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from geokalman._typing import Floats, Integers
+from geokalman.errors import GeokalmanWarning
 from geokalman.estimation.execution.engine import Request, Run
+from geokalman.estimation.leading_gaps import Held
 from geokalman.imprecision.stacks import part, transposed
 from geokalman.kernels.fields import Carry, Inputs, Outputs, Start, Tape, empty_table, enter
 from geokalman.kernels.layout import Layout
@@ -128,6 +131,17 @@ class Recorder(Run):
             flags = by_block(flags, system.blocks, system.interleaved_channels)
         outputs = Outputs(innovation=unwanted, innovation_std=unwanted, flags=flags)
         super().__init__(system, y, outputs, replace(request, lag=None), carried, first)
+
+    def _held(self, observed: Floats) -> Held:
+        """None, since the tape is read with the model's own T."""
+        if super()._held(observed).needed:
+            warnings.warn(
+                "The radii may be wrong: a state with an unknown start dies away in the gap at the beginning of the "
+                "series. Cut that gap off.",
+                GeokalmanWarning,
+                stacklevel=2,
+            )
+        return Held()
 
     def gains(self, series: int, block: int) -> Gains:
         """Filter a job. Call it once for each."""

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from geokalman._checks import whole_number
 from geokalman.errors import GeokalmanWarning, InputError
-from geokalman.estimation.data import Data, check_model, prepare
+from geokalman.estimation.data import Data, check_model, prepare, warn_of_unused_index
 from geokalman.estimation.execution.engine import Request
 from geokalman.estimation.filtering import WHOLE_SERIES
 from geokalman.estimation.options import Adapt, Gate, as_rules
@@ -61,6 +61,7 @@ def propagate_imprecision(
         GeokalmanError: if an influence does not fit the data, and as `filter` does.
     """
     check_model(model)
+    warn_of_unused_index(model, y, t, dt)
     listed, data = check_influences(influences), _kept(prepare(y, t, dt, u, relative_std))
     if isinstance(window, str) and window == "all":
         window = data.sampling.epochs

@@ -89,6 +89,25 @@ def plus(A: Matrix, B: Matrix) -> Matrix:
 
 
 @formula
+def minus(A: Matrix, B: Matrix) -> Matrix:
+    C = zeros(A.shape[0], A.shape[1])
+    for i in range(A.shape[0]):
+        for j in range(A.shape[1]):
+            C[i, j] = A[i, j] - B[i, j]
+    return C
+
+
+@formula
+def either(choice: Matrix, A: Matrix, B: Matrix) -> Matrix:
+    """A in the lanes where the one number in `choice` is positive, and B in the others."""
+    C = zeros(A.shape[0], A.shape[1])
+    for i in range(A.shape[0]):
+        for j in range(A.shape[1]):
+            C[i, j] = where(choice[0, 0] > 0.0, A[i, j], B[i, j])
+    return C
+
+
+@formula
 def transpose(A: Matrix) -> Matrix:
     C = zeros(A.shape[1], A.shape[0])
     for i in range(A.shape[0]):

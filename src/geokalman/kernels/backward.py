@@ -2,8 +2,8 @@
 
 It runs in the Bryson-Frazier form, x + P r and P - P N P, which inverts no state covariance and so takes a
 singular one. That difference cancels where smoothing shrinks a variance by many orders of magnitude: at the
-end of a long gap, or early in a series with little process noise. There the covariance comes from the
-classical RTS step instead, written as a sum of squares.
+end of a long gap, or early in a series with little process noise. There the mean and the covariance come
+from the classical RTS step instead, with the covariance written as a sum of squares.
 """
 
 from typing import Any
@@ -14,6 +14,8 @@ from geokalman.kernels.algebra import (
     column,
     conditioning,
     diagonal,
+    either,
+    minus,
     minus_product,
     mirror,
     ones,
@@ -28,7 +30,7 @@ from geokalman.kernels.algebra import (
     whiten,
 )
 from geokalman.kernels.compiling import inlined, kernel
-from geokalman.kernels.epoch import blank_model, step_after, write_covariance, write_state
+from geokalman.kernels.epoch import blank_model, predict_state, step_after, write_covariance, write_state
 from geokalman.kernels.fields import (
     Carry,
     Inputs,
@@ -47,7 +49,7 @@ from geokalman.kernels.layout import Layout
 from geokalman.kernels.staging import drain_down_to, fills_stage, slot
 from geokalman.kernels.symbols import anywhere, smaller, where
 from geokalman.kernels.tape import recall_covariances, recall_means
-from geokalman.kernels.tracing import Matrix, formula
+from geokalman.kernels.tracing import Matrix, formula, zeros
 
 _FEW_STATES = 3
 _CANCELLATION = 1e-5  # a smoothed variance this far below the filtered one has lost five digits
@@ -123,22 +125,25 @@ def cancelled(variances: Matrix, P: Matrix) -> bool:
 
 
 @formula
-def more_accurate(difference: Matrix, P: Matrix, classical: Matrix, condition: Matrix) -> Matrix:
-    """Choose, lane by lane, between P - P N P and the RTS covariance, whose gain has this conditioning."""
+def rts_is_better(difference: Matrix, P: Matrix, condition: Matrix) -> Matrix:
+    """1 in the lanes where P - P N P has lost more than an RTS gain of this conditioning would, else 0."""
     shrinkage: Any = 1.0
     for i in range(P.shape[0]):
         shrinkage = smaller(shrinkage, where(P[i, i] > 0.0, difference[i, i] / P[i, i], 1.0))
     better = (shrinkage < smaller(condition[0, 0], _CANCELLATION)) & (condition[0, 0] > _NEARLY_SINGULAR)
-    chosen = blank(P, P)
-    for i in range(P.shape[0]):
-        for j in range(i + 1):
-            chosen[i, j] = where(better, classical[i, j], difference[i, j])
-    return mirror(chosen)
+    choice = zeros(1, 1)
+    choice[0, 0] = where(better, 1.0, 0.0)
+    return choice
 
 
 @formula
-def rts_covariance(difference: Matrix, P: Matrix, T: Matrix, Q: Matrix, following: Matrix) -> Matrix:
-    """(I - G T) P (I - G T)' + G (Q + the following smoothed covariance) G', where that is more accurate."""
+def rts_step(
+    difference: Matrix, P: Matrix, T: Matrix, Q: Matrix, following: Matrix
+) -> tuple[Matrix, Matrix, Matrix]:
+    """The more accurate smoothed covariance, the RTS gain G, and whether that covariance is the RTS step's.
+
+    The step's is (I - G T) P (I - G T)' + G (Q + the following smoothed covariance) G'.
+    """
     predicted = sandwich(T, P, Q)
     W, weights = whiten(predicted, ones(P))
     G = transpose(solve(W, weights, times(T, P)))
@@ -146,7 +151,14 @@ def rts_covariance(difference: Matrix, P: Matrix, T: Matrix, Q: Matrix, followin
     for i in range(P.shape[0]):
         rest[i, i] += 1.0
     classical = sandwich(rest, P, sandwich(G, plus(Q, following), blank(P, P)))
-    return more_accurate(difference, P, classical, conditioning(predicted, weights))
+    better = rts_is_better(difference, P, conditioning(predicted, weights))
+    return mirror(either(better, classical, difference)), G, better
+
+
+@formula
+def lag_one_covariance(smoothed: Matrix, P: Matrix, T: Matrix, Q: Matrix, N_ahead: Matrix) -> Matrix:
+    """Cov(x(k + 1), x(k)) = T smoothed - Q N T P, with the N from before the observation of k + 1."""
+    return minus_product(times(T, smoothed), Q, times(N_ahead, times(T, P)))
 
 
 @inlined
@@ -177,11 +189,13 @@ def backward(
     last: int,
     lag: int,
     careful: bool | None,
+    paired: bool | None,
 ) -> int:
     """Smooth the epochs from `last` down to `first`, each with the data of up to `lag` later epochs.
 
     The carry holds r and N at `last`, and gets them at `first`. Unless `careful` is given, the kernel leaves
     out the RTS step, and stops where it would be needed: it then returns the epoch to go on from, else -1.
+    A careful kernel that is `paired` also writes the lag-one covariances.
     """
     inputs, outputs = open_fields(layout, table, jobs, Inputs), open_fields(layout, table, jobs, Outputs)
     carry, tape = open_fields(layout, table, jobs, Carry), open_fields(layout, table, jobs, Tape)
@@ -190,6 +204,7 @@ def backward(
     A, step = load(inputs.design, last, A), -1
     whole = given(outputs.covariance) or given(outputs.displacement_std)
     r, N, smoothed = load(carry.r, 0, column(T)), load_lower(carry.N, 0, T), blank(T, T)
+    x, correction, N_ahead, lag_one = column(T), column(T), blank(T, T), blank(T, T)
 
     # One sweep serves the last epochs; with a lag, each earlier epoch has a sweep of its own.
     for end in range(last, min(first + lag, last) - 1, -1):
@@ -198,14 +213,22 @@ def backward(
             r, N = column(T), blank(T, T)
         r_following, N_following = r, N
         for k in range(end, low - 1, -1):
+            x_following = x
             x, weighted = recall_means(tape.records, k, A)
             P, K, weight = recall_covariances(tape.records, k, A)
             if careful is not None:
                 following, smoothed = smoothed, smoothed_covariance(P, N)
+                correction_following, correction = correction, times(P, r)
+                if paired is not None and k < end:
+                    Q = _noise_after(inputs, tape, steps, k, T)
+                    lag_one = lag_one_covariance(smoothed, P, T, Q, N_ahead)
                 if k < end and cancelled(diagonal(smoothed), P):
-                    smoothed = rts_covariance(
-                        smoothed, P, T, _noise_after(inputs, tape, steps, k, T), following
-                    )
+                    Q = _noise_after(inputs, tape, steps, k, T)
+                    smoothed, G, better = rts_step(smoothed, P, T, Q, following)
+                    update = minus(x_following, predict_state(inputs, k, T, x))
+                    correction = either(better, times(G, plus(update, correction_following)), correction)
+                    if paired is not None:
+                        lag_one = either(better, times(following, transpose(G)), lag_one)
             if end == last or k == low:
                 at = slot(layout, k)
                 if careful is None:
@@ -219,10 +242,13 @@ def backward(
                         return k + 1
                     if whole:
                         write_covariance(inputs, outputs, stage, at, k, A, smoothed_covariance(P, N))
+                    write_state(inputs, stage, at, k, A, plus_product(x, P, r))
                 else:
                     variances = diagonal(smoothed)
                     write_covariance(inputs, outputs, stage, at, k, A, smoothed)
-                write_state(inputs, stage, at, k, A, plus_product(x, P, r))
+                    write_state(inputs, stage, at, k, A, plus(x, correction))
+                    if paired is not None and k < end:
+                        store(outputs.lag_one_covariance, k, lag_one)
                 store(stage.std, at, roots(variances))
                 if fills_stage(layout, k - 1) or k == first:
                     _drain(stage, outputs, last, k)
@@ -237,6 +263,8 @@ def backward(
                 store(outputs.jump_information, k, diagonal(take_in_information(N, K, A, weight)))
                 store(outputs.error_score, k, minus_product(weighted, transpose(K), r))
                 store(outputs.error_information, k, sandwich_diagonal(transpose(K), N, weight))
+            if paired is not None:
+                N_ahead = take_in_information(N, K, A, weight)
             if step_after(steps, k - 1) != step:
                 step = step_after(steps, k - 1)
                 T = load(inputs.transition, step, T)
@@ -245,6 +273,8 @@ def backward(
     store(carry.r, 0, r)
     store(carry.N, 0, N)
     if careful is None:
-        smoothed = smoothed_covariance(recall_covariances(tape.records, first, A)[0], N)
+        P = recall_covariances(tape.records, first, A)[0]
+        smoothed, correction = smoothed_covariance(P, N), times(P, r)
     store(carry.smoothed, 0, smoothed)
+    store(carry.correction, 0, correction)
     return -1

@@ -34,6 +34,8 @@ class Inputs(NamedTuple):
     noise_scale: Field = None  # a factor on the standard deviations in R
     displacement: Field = None  # the design without the noise states
     movable: Field = None  # per channel, 1 for the states that may jump when the gate follows a movement
+    wakes: Field = None  # per state, the epoch up to which the start-up holds it; see `waking`
+    undo: Field = None  # per epoch, the inverse of T over the states that are held
 
 
 class Outputs(NamedTuple):
@@ -51,6 +53,10 @@ class Outputs(NamedTuple):
     jump_information: Field = None
     error_score: Field = None
     error_information: Field = None
+    predicted_state: Field = None
+    predicted_covariance: Field = None
+    gain: Field = None
+    lag_one_covariance: Field = None  # of the next epoch's state with this one's
 
 
 class Carry(NamedTuple):
@@ -63,6 +69,7 @@ class Carry(NamedTuple):
     r: Field = None
     N: Field = None
     smoothed: Field = None
+    correction: Field = None  # the smoothed state minus the filtered one
 
 
 class Start(NamedTuple):

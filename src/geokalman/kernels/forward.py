@@ -94,11 +94,13 @@ def forward(
     start: int,
     stop: int,
     rules: Rules | None,
+    detailed: bool | None,
 ) -> None:
     """Filter the epochs from `start` to `stop`, going on from the carry.
 
     With a tape, record it for the smoother; without, write the filtered estimates. Once the covariance has
-    stopped changing, the gain is reused until a gap or a change of the model.
+    stopped changing, the gain is reused until a gap or a change of the model. Only a kernel that is `detailed`
+    has the code to write the predictions and the gains.
     """
     inputs, outputs = open_fields(layout, table, jobs, Inputs), open_fields(layout, table, jobs, Outputs)
     carry, tape = open_fields(layout, table, jobs, Carry), open_fields(layout, table, jobs, Tape)
@@ -110,7 +112,7 @@ def forward(
     C, Q, step = carried(layout, P), blank(T, T), -1
     K, W, weights, variances = blank(T, A), blank(A, A), column(A), column(A)
     changing = varies(inputs.design) or varies(inputs.noise) or given(inputs.noise_scale)
-    steady = False
+    steady, predicted = False, P
     if start > 0 and given(tape.records):
         record_means(tape.records, start - 1, x, column(A))
         record_covariances(tape.records, start - 1, P, K, W)
@@ -147,10 +149,17 @@ def forward(
                     process_noise = plus_diagonal(process_noise, extra)
                 if given(tape.process_noise):
                     store_lower(tape.process_noise, k, process_noise)
+            if detailed is not None:
+                predicted = covariance_of(layout, C)
             C, K, W, weights = correct(layout, C, A, noise, used)
             steady = False
             if rules is None and k % _STEADY_TEST_EVERY == 1 and not changing and not any_missing(y):
                 steady = not _differs(covariance_of(layout, C), covariance_of(layout, before))
+
+        if detailed is not None:
+            store(outputs.predicted_state, k, x)
+            store(outputs.predicted_covariance, k, predicted)
+            store(outputs.gain, k, K)
 
         # Update the state: x = x + K d.
         innovation, d = d, only(used, d)

@@ -115,3 +115,5 @@ def move_means(
                     T = load(inputs.transition, step, T)
                 r = back_in_time(T, take_in(r, K, A, weighted))
     store(carry.r, 0, r)
+    if start > 0:
+        store(carry.correction, 0, times(recall_common(common.records, start - 1, A)[0], r))

@@ -13,6 +13,7 @@ from geokalman.kernels.algebra import (
     blank,
     column,
     conditioning,
+    copy,
     diagonal,
     inverse,
     minus_product,
@@ -24,18 +25,7 @@ from geokalman.kernels.algebra import (
     sandwich,
     solve,
     times,
-    transpose,
     whiten,
-)
-from geokalman.kernels.backward import (
-    back_in_time,
-    cancelled,
-    information_back_in_time,
-    more_accurate,
-    rts_covariance,
-    smoothed_covariance,
-    take_in,
-    take_in_information,
 )
 from geokalman.kernels.compiling import kernel
 from geokalman.kernels.epoch import (
@@ -50,7 +40,6 @@ from geokalman.kernels.epoch import (
 )
 from geokalman.kernels.fields import (
     Carry,
-    Field,
     Inputs,
     Outputs,
     Start,
@@ -59,7 +48,6 @@ from geokalman.kernels.fields import (
     load,
     load_lower,
     open_fields,
-    peek,
     store,
 )
 from geokalman.kernels.forms import correct
@@ -75,9 +63,10 @@ from geokalman.kernels.screening import (
 )
 from geokalman.kernels.tracing import subroutine, zeros
 from geokalman.kernels.unknowns import learn, magnitudes, mark_undetermined, resolve, widened
+from geokalman.kernels.waking import any_asleep, held_drift, identity, rows_by_sleep
 
 _WELL_DETERMINED = 1e-4  # collapse once it costs the covariance no more than four digits
-_NO_INFORMATION = 1e-8
+_SMALLEST_REACH = 1e-100  # of a unit of the unknown; its square must not underflow
 
 
 @subroutine
@@ -107,31 +96,94 @@ def _well_determined(P: Floats, loose: Floats, equations: Floats, variances: Flo
 
 
 @subroutine
-def _write(
+def _keep_reach(reach: Floats, M: Floats, T: Floats, variances: Floats) -> None:
+    """Raise `reach` to M, in place. Where T shrinks all that an open unknown acts on, its rounding shrinks too."""
+    for j in range(reach.shape[1]):
+        before, after = 0.0, 0.0
+        if variances[j, 0] == math.inf:
+            for i in range(reach.shape[0]):
+                if reach[i, j] > 0.0:
+                    before += reach[i, j]
+                    for row in range(reach.shape[0]):
+                        after += abs(T[row, i]) * reach[i, j]
+        kept = after / before if _SMALLEST_REACH < after < before else 1.0
+        for i in range(reach.shape[0]):
+            reach[i, j] = max(kept * reach[i, j], abs(M[i, j]))
+
+
+@subroutine
+def write_estimate(
     inputs: Inputs,
     outputs: Outputs,
     k: int,
     A: Floats,
-    x: Floats,
-    P: Floats,
+    estimate: tuple[Floats, Floats, Floats],
     M: Floats,
     known: tuple[Floats, Floats, Floats],
+    lost: Floats,
 ) -> None:
-    """Write an estimate. P is finite; M tells which states and displacements are still undetermined."""
-    reach, equations, variances = known
+    """Write an estimate: x, with the covariance P + loadings loadings'.
+
+    M tells which states and displacements are still undetermined, and the columns of `lost` name more of them.
+    """
+    (x, P, loadings), (reach, equations, variances) = estimate, known
     if given(outputs.displacement):
         design = load(inputs.displacement, k, A)
         store(outputs.displacement, k, times(design, x))
-        covariance = sandwich(design, P, blank(A, A))
+        # The loadings of a level and of a force that hardly varies cancel. Their squares would leave no digit.
+        covariance = widened(sandwich(design, P, blank(A, A)), times(design, loadings))
         mark_undetermined(
             covariance, resolve(times(design, M), magnitudes(design, reach), equations, variances)[2]
         )
+        mark_undetermined(covariance, times(design, lost))
         store(outputs.displacement_std, k, roots(diagonal(covariance)))
-    mark_undetermined(P, resolve(M, reach, equations, variances)[2])
+    covariance = widened(P, loadings)
+    mark_undetermined(covariance, resolve(M, reach, equations, variances)[2])
+    mark_undetermined(covariance, lost)
     store(outputs.state, k, x)
-    store(outputs.std, k, roots(diagonal(P)))
+    store(outputs.std, k, roots(diagonal(covariance)))
     if given(outputs.covariance):
-        store(outputs.covariance, k, P)
+        store(outputs.covariance, k, covariance)
+
+
+@subroutine
+def _write_prediction(
+    outputs: Outputs, k: int, M: Floats, P: Floats, known: tuple[Floats, Floats, Floats]
+) -> None:
+    x, loadings, loose = resolve(M, known[0], known[1], known[2])
+    covariance = widened(P, loadings)
+    mark_undetermined(covariance, loose)
+    store(outputs.predicted_state, k, x)
+    store(outputs.predicted_covariance, k, covariance)
+
+
+@subroutine
+def _whole_gain(
+    M: Floats,
+    innovations: tuple[Floats, Floats, Floats],
+    update: tuple[Floats, Floats, Floats],
+    known: tuple[Floats, Floats, Floats],
+) -> Floats:
+    """The gain with what the unknowns add to it: the update is repeated for a unit innovation in each channel."""
+    (rows, sizes, used), (K, W, weights), d = innovations, update, M.shape[1] - 1
+    gain: Floats = zeros(K.shape[0], K.shape[1])
+    for channel in range(K.shape[1]):
+        unit, start, equations, variances = copy(rows), copy(M), copy(known[1]), copy(known[2])
+        for i in range(unit.shape[0]):
+            unit[i, d] = used[i, 0] if i == channel else 0.0
+        for i in range(start.shape[0]):
+            start[i, d] = 0.0
+        for i in range(d):
+            equations[i, d] = 0.0
+        whitened, whitened_sizes = times(W, unit), magnitudes(W, sizes)
+        for i in range(unit.shape[0]):
+            if used[i, 0] > 0.0:
+                variance = 1.0 / weights[i, 0] if weights[i, 0] > 0.0 else 0.0
+                learn(whitened, whitened_sizes, i, variance, equations, variances)
+        moved = resolve(plus_product(start, K, unit), known[0], equations, variances)[0]
+        for i in range(gain.shape[0]):
+            gain[i, channel] = moved[i, 0]
+    return gain
 
 
 @kernel
@@ -158,24 +210,28 @@ def start_forward(
     M, P = load(saved.mean, 0, zeros(n, d + 1)), load(saved.covariance, 0, zeros(n, n))
     equations, variances = load(saved.equations, 0, zeros(d, d + 1)), load(saved.variances, 0, zeros(d, 1))
     reach, sums = load(saved.reach, 0, zeros(n, d)), load(saved.sums, 0, zeros(len(FRESH_SUMS), 1))
-    T, Q, A, ceilings = zeros(n, n), zeros(n, n), zeros(m, n), load(saved.ceilings, 0, variances)
+    T, Q, A, ceilings = identity(P), zeros(n, n), zeros(m, n), load(saved.ceilings, 0, variances)
     memory, step, handed_over = load(saved.memory, 0, blank_memory(A)), -1, -1
 
     for k in range(start, stop):
         if k > 0 and step_after(steps, k - 1) != step:
             step = step_after(steps, k - 1)
             T, Q = load(inputs.transition, step, T), load_lower(inputs.process_noise, step, T)
+            if any_asleep(inputs, k - 1, n):
+                T, Q = (
+                    rows_by_sleep(inputs, k - 1, identity(T), T),
+                    rows_by_sleep(inputs, k - 1, blank(T, T), Q),
+                )
+                step = -1  # load them again for the next epoch
         A, y = load(inputs.design, k, A), load(inputs.y, k, column(A))
         R, process_noise, used = load_noise(inputs, k, A), Q, presence(y)
         if given(outputs.flags):
             R, process_noise = adapted_noise(R, memory), adapted_process_noise(Q, memory)
         if k > 0:
             M, P = times(T, M), sandwich(T, P, process_noise)
-        for i in range(n):
-            if k > 0 and given(inputs.drift):
-                M[i, d] += peek(inputs.drift, k - 1, i, 0)
-            for j in range(d):
-                reach[i, j] = max(reach[i, j], abs(M[i, j]))
+            if given(inputs.drift):
+                M = plus(M, held_drift(inputs, k - 1, M))
+        _keep_reach(reach, M, T, variances)
         innovations, sizes = minus_product(zeros(m, d + 1), A, M), magnitudes(A, reach)
         for i in range(m):
             innovations[i, d] += y[i, 0]
@@ -198,7 +254,12 @@ def start_forward(
                     P, process_noise = plus_diagonal(P, extra), plus_diagonal(process_noise, extra)
 
         innovations = only(used, innovations)
+        if given(outputs.gain):
+            _write_prediction(outputs, k, M, P, (reach, equations, variances))
         P, K, W, weights = correct(layout, P, A, R, used)
+        if given(outputs.gain):
+            gain = _whole_gain(M, (innovations, sizes, used), (K, W, weights), (reach, equations, variances))
+            store(outputs.gain, k, gain)
         M = plus_product(M, K, innovations)
         rows, sizes = times(W, innovations), magnitudes(W, sizes)
         whitened, total_weights, counted = column(A), column(A), column(A)
@@ -231,7 +292,8 @@ def start_forward(
         if filtering or may_end:
             x, loadings, loose = resolve(M, reach, equations, variances)
             if filtering:
-                _write(inputs, outputs, k, A, x, widened(P, loadings), M, (reach, equations, variances))
+                known = reach, equations, variances
+                write_estimate(inputs, outputs, k, A, (x, P, loadings), M, known, zeros(n, 0))
             if (
                 may_end
                 and not _still_wide(M, reach, variances, ceilings)
@@ -252,138 +314,3 @@ def start_forward(
     store(saved.memory, 0, memory)
     store(saved.sums, 0, sums)
     return handed_over
-
-
-@subroutine
-def _with_later_data(
-    P: Floats, loadings: Floats, tie: Floats, end: tuple[Floats, Floats], later: tuple[Floats, Floats, Floats]
-) -> tuple[Floats, Floats]:
-    """The correction of the mean, and the covariance, once the data after the start-up are taken in.
-
-    P and `tie` are an epoch's covariance with itself and with the last start-up epoch, given the unknowns;
-    `end` is that epoch's P and loadings; `later` is the main smoother's r, N and covariance there.
-    """
-    (end_covariance, end_loadings), (r, N, end_smoothed) = end, later
-    cross, covariance = plus_product(tie, loadings, transpose(end_loadings)), widened(P, loadings)
-    smoothed = minus_product(covariance, times(cross, N), transpose(cross))
-    if cancelled(diagonal(smoothed), covariance):
-        collapsed = widened(end_covariance, end_loadings)
-        W, weights = whiten(collapsed, ones(P))
-        G = transpose(solve(W, weights, transpose(cross)))
-        rest = minus_product(minus_product(P, G, transpose(tie)), tie, transpose(G))
-        rest = widened(
-            sandwich(G, plus(end_covariance, end_smoothed), rest), minus_product(loadings, G, end_loadings)
-        )
-        smoothed = more_accurate(smoothed, covariance, rest, conditioning(collapsed, weights))
-    return times(cross, r), smoothed
-
-
-@subroutine
-def _write_scores(
-    scores: Field,
-    informations: Field,
-    k: int,
-    given_unknowns: tuple[Floats, Floats, Floats],
-    known: tuple[Floats, Floats],
-    end_loadings: Floats,
-    later: tuple[Floats, Floats, Floats],
-) -> None:
-    """Write scores and their variances, from those that hold given the unknowns and without the later data."""
-    r, N, onward = given_unknowns
-    score, loadings, _ = resolve(r, zeros(r.shape[0], r.shape[1]), known[0], known[1])
-    cross = plus_product(onward, loadings, transpose(end_loadings))
-    score = plus_product(score, cross, later[0])
-    information = diagonal(sandwich(cross, later[1], minus_product(N, loadings, transpose(loadings))))
-    for i in range(N.shape[0]):
-        if information[i, 0] <= _NO_INFORMATION * N[i, i]:
-            score[i, 0] = information[i, 0] = 0.0
-    store(scores, k, score)
-    store(informations, k, information)
-
-
-@kernel
-def start_backward(
-    layout: Layout,
-    table: Integers,
-    job: Integers,
-    steps: Integers,
-    n: int,
-    m: int,
-    d: int,
-    first: int,
-    stop: int,
-    last: int,
-    lag: int,
-    handed_over: bool,
-) -> None:
-    """Smooth the epochs from `first` to `stop`, from a tape that ends at `last`.
-
-    If the start-up has `handed_over` there, the carry holds what the main smoother found in the later data.
-    """
-    inputs, outputs = open_fields(layout, table, job, Inputs), open_fields(layout, table, job, Outputs)
-    carry, tape = open_fields(layout, table, job, Carry), open_fields(layout, table, job, StartTape)
-    reach = load(open_fields(layout, table, job, Start).reach, 0, zeros(n, d))
-    T, A = zeros(n, n), zeros(m, n)
-    later = load(carry.r, 0, column(T)), load(carry.N, 0, T), load(carry.smoothed, 0, T)
-
-    for end in range(last, min(first + lag, last) - 1, -1):
-        low = max(first, end - lag)
-        equations, variances = (
-            load(tape.equations, end, zeros(d, d + 1)),
-            load(tape.variances, end, zeros(d, 1)),
-        )
-        r, N, smoothed, onward = zeros(n, d + 1), zeros(n, n), T, plus_diagonal(zeros(n, n), ones(T))
-        end_loadings = resolve(load(tape.state, end, r), reach, equations, variances)[1]
-        at_end = load(tape.covariance, end, T), end_loadings
-        for k in range(end, low - 1, -1):
-            P, A = load(tape.covariance, k, T), load(inputs.design, k, A)
-            following, smoothed = smoothed, smoothed_covariance(P, N)
-            if k < end and cancelled(diagonal(smoothed), P):
-                smoothed = rts_covariance(smoothed, P, T, load(tape.process_noise, k + 1, T), following)
-            if k < stop and (end == last or k == low):
-                M = plus_product(load(tape.state, k, r), P, r)
-                x, loadings, _ = resolve(M, reach, equations, variances)
-                covariance = widened(smoothed, loadings)
-                if handed_over:
-                    correction, covariance = _with_later_data(
-                        smoothed, loadings, times(P, onward), at_end, later
-                    )
-                    x = plus(x, correction)
-                _write(inputs, outputs, k, A, x, covariance, M, (reach, equations, variances))
-
-            K, weight = load(tape.gain, k, zeros(n, m)), load(tape.weight, k, zeros(m, m))
-            weighted, rows = load(tape.weighted, k, zeros(m, d + 1)), transpose(K)
-            if given(outputs.jump_score):
-                errors = (
-                    minus_product(weighted, rows, r),
-                    sandwich(rows, N, weight),
-                    minus_product(zeros(m, n), rows, onward),
-                )
-                _write_scores(
-                    outputs.error_score,
-                    outputs.error_information,
-                    k,
-                    errors,
-                    (equations, variances),
-                    end_loadings,
-                    later,
-                )
-            if k == low:
-                break
-            r, N = take_in(r, K, A, weighted), take_in_information(N, K, A, weight)
-            if handed_over:
-                onward = take_in(onward, K, A, zeros(m, n))
-            if given(outputs.jump_score):
-                _write_scores(
-                    outputs.jump_score,
-                    outputs.jump_information,
-                    k,
-                    (r, N, onward),
-                    (equations, variances),
-                    end_loadings,
-                    later,
-                )
-            T = load(inputs.transition, step_after(steps, k - 1), T)
-            r, N = back_in_time(T, r), information_back_in_time(T, N)
-            if handed_over:
-                onward = back_in_time(T, onward)

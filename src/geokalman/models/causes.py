@@ -1,7 +1,7 @@
 """Terms that explain a movement: the response to acting forces, at once or delayed, and a jump at a known time."""
 
 from collections.abc import Sequence
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -195,6 +195,8 @@ class Step(Term):
 
 def _moment(time: Any) -> np.datetime64 | float:
     try:
+        if isinstance(time, timedelta):
+            time = time.total_seconds()
         if isinstance(time, str) and "T" in time.replace(" ", "T"):
             time = datetime.fromisoformat(time)
         if isinstance(time, datetime) and time.tzinfo:

@@ -1,5 +1,6 @@
 """Turning what a caller passed into checked float64 arrays."""
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from geokalman._typing import Floats
 from geokalman.errors import InputError
 
+_DEEPEST = 4  # the most axes that any argument has
 _ROUNDING = 1e-10  # of a correlation
+_SINGLE_ROUNDING = 1e-6  # the same in float32, for each row of the matrix
 
 
 def as_floats(value: Any, name: str) -> Floats:
@@ -15,6 +18,8 @@ def as_floats(value: Any, name: str) -> Floats:
     try:
         if isinstance(value, np.ma.MaskedArray):
             return as_floats(np.where(np.ma.getmaskarray(value), np.nan, as_floats(value.data, name)), name)
+        if _holds_masks(value):
+            value = [as_floats(item, name) for item in value]
         array = np.asarray(value)
         kinds = (
             getattr(value, "dtypes", ()) if array.ndim == 2 else ()
@@ -32,6 +37,19 @@ def as_floats(value: Any, name: str) -> Floats:
         raise
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a rectangular array of real numbers ({error}).") from None
+
+
+def _holds_masks(value: Any) -> bool:
+    """Whether nested lists have a masked array in them, whose mask NumPy would drop."""
+    level = [value] if isinstance(value, list | tuple) else []
+    for _ in range(_DEEPEST):
+        kinds = set(map(type, chain.from_iterable(level)))
+        if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+            return True
+        if not any(issubclass(kind, list | tuple) for kind in kinds):
+            break
+        level = [item for item in chain.from_iterable(level) if isinstance(item, list | tuple)]
+    return False
 
 
 def position(mask: Any) -> str:
@@ -53,23 +71,41 @@ def frozen_copy(array: Floats) -> Floats:
     return np.broadcast_to(np.array(own), array.shape)
 
 
-def check_covariance(matrices: Floats, name: str) -> None:
+def as_covariance(matrices: Floats, name: str) -> Floats:
+    """The checked matrices. Those that are only as far from a covariance as float32 rounds are mended."""
+    try:
+        check_covariance(matrices, name)
+    except InputError:
+        with np.errstate(over="ignore"):
+            if (matrices.astype(np.float32) != matrices).any():
+                raise
+        check_covariance(matrices, name, _SINGLE_ROUNDING * matrices.shape[-1])
+        std = np.sqrt(np.diagonal(matrices, axis1=-2, axis2=-1))
+        scale = std[..., :, None] * std[..., None, :]
+        correlations = matrices / np.where(scale > 0, scale, 1)
+        variances, axes = np.linalg.eigh((correlations + np.swapaxes(correlations, -1, -2)) / 2)
+        root = axes * np.sqrt(np.maximum(variances, 0))[..., None, :]
+        return frozen_copy(np.where(matrices != 0, root @ np.swapaxes(root, -1, -2) * scale, 0.0))
+    return matrices
+
+
+def check_covariance(matrices: Floats, name: str, rounding: float = _ROUNDING) -> None:
     """Refuse what is not symmetric and positive semi-definite. Correlations decide, so units do not."""
     variances = np.diagonal(matrices, axis1=-2, axis2=-1)
     if (variances < 0).any():
         raise InputError(
             f"{name} is not positive semi-definite: a variance is negative{position(variances < 0)}."
         )
-    if matrices.shape[-1] == 1:
+    if np.count_nonzero(matrices) == np.count_nonzero(variances):
         return
     std = np.sqrt(variances)
     scale = std[..., :, None] * std[..., None, :]
-    asymmetric = np.abs(matrices - np.swapaxes(matrices, -1, -2)) > _ROUNDING * scale
+    asymmetric = np.abs(matrices - np.swapaxes(matrices, -1, -2)) > rounding * scale
     if asymmetric.any():
         raise InputError(f"{name} is not symmetric{position(asymmetric)}.")
-    indefinite = (np.abs(matrices) > (1 + _ROUNDING) * scale).any(axis=(-1, -2))
+    indefinite = (np.abs(matrices) > (1 + rounding) * scale).any(axis=(-1, -2))
     if matrices.shape[-1] > 2 and not indefinite.any():
-        indefinite = np.linalg.eigvalsh(matrices / np.where(scale > 0, scale, 1))[..., 0] < -_ROUNDING
+        indefinite = np.linalg.eigvalsh(matrices / np.where(scale > 0, scale, 1))[..., 0] < -rounding
     if indefinite.any():
         raise InputError(
             f"{name} is not positive semi-definite{position(indefinite)}: "

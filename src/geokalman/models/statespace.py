@@ -1,16 +1,19 @@
 """The general linear model, given by its matrices."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from geokalman._typing import Floats
+from geokalman._checks import whole_number
+from geokalman._typing import Booleans, Floats
 from geokalman.errors import GeokalmanWarning, InputError
-from geokalman.models.checks import as_finite, check_covariance, frozen_copy
+from geokalman.models.checks import as_covariance, as_finite, as_floats, frozen_copy
+from geokalman.models.stationary import stationary_covariance
 from geokalman.models.system import (
     NO_STEPS,
     Model,
@@ -34,16 +37,20 @@ class StateSpace(Model):
 
     Args:
         transition: T, (n, n).
-        design: A, (channels, n).
+        design: A, (channels, n). One that varies in time may be NaN where y is missing.
         process_noise: Q, (n, n), or (q, q) with a noise coupling.
         measurement_noise: R, (channels, channels).
         control: B, (n, inputs); the inputs are passed to the estimators as `u`.
         noise_coupling: S, (n, q).
         initial_state: the mean of epoch 0 before its observation, (n,) or (series, n). Zero by default.
         initial_covariance: its covariance, (n, n) or (series, n, n). Without it the start is exactly diffuse.
+            "stationary" takes the covariance that the first T and Q would settle to.
+        diffuse: the indices of the states whose start is unknown, where the others have an `initial_covariance`.
+            Their own entries in it and in `initial_state` play no part in an estimate.
 
     Raises:
-        GeokalmanError: if the shapes do not agree, or a covariance is not positive semi-definite.
+        GeokalmanError: if the shapes do not agree, a covariance is not positive semi-definite, or a state that is
+            to be stationary does not settle.
     """
 
     transition: Floats
@@ -54,6 +61,7 @@ class StateSpace(Model):
     noise_coupling: Floats | None
     initial_state: Floats | None
     initial_covariance: Floats | None
+    diffuse: tuple[int, ...] | None
 
     def __init__(
         self,
@@ -66,6 +74,7 @@ class StateSpace(Model):
         noise_coupling: ArrayLike | None = None,
         initial_state: ArrayLike | None = None,
         initial_covariance: ArrayLike | None = None,
+        diffuse: Sequence[int] | None = None,
     ) -> None:
         def keep(name: str, value: Any, rows: int | str, columns: int | str) -> Any:
             array = None if value is None else _matrix(value, name, rows, columns)
@@ -74,7 +83,7 @@ class StateSpace(Model):
 
         n = keep("transition", np.nan if transition is None else transition, "n", "n").shape[-1]
         check_state_count(n)
-        keep("transition", self.transition, n, n)
+        _check_shape(self.transition, "transition", n, n)
         m = keep("design", np.nan if design is None else design, "channels", n).shape[-2]
         keep("control", control, n, "inputs")
         coupling = keep("noise_coupling", noise_coupling, n, "q")
@@ -83,11 +92,17 @@ class StateSpace(Model):
             ("process_noise", process_noise, q),
             ("measurement_noise", measurement_noise, m),
         ):
-            check_covariance(keep(name, np.nan if value is None else value, size, size), name)
-        prior = keep("initial_covariance", initial_covariance, n, n)
+            vars(self)[name] = as_covariance(keep(name, np.nan if value is None else value, size, size), name)
+        vars(self)["diffuse"] = _diffuse_states(diffuse, n, initial_covariance is not None)
+        stationary = isinstance(initial_covariance, str)
+        if stationary and initial_covariance != "stationary":
+            raise InputError(
+                f"initial_covariance must be a matrix or 'stationary', not {initial_covariance!r}."
+            )
+        prior = keep("initial_covariance", None if stationary else initial_covariance, n, n)
         if prior is not None:
             _check_initial("initial_covariance", prior, (n, n))
-            check_covariance(prior, "initial_covariance")
+            vars(self)["initial_covariance"] = as_covariance(prior, "initial_covariance")
         mean = None
         if initial_state is not None:
             mean = frozen_copy(np.atleast_1d(as_finite(initial_state, "initial_state")))
@@ -98,6 +113,35 @@ class StateSpace(Model):
             if len(set(lengths.values())) > 1:
                 listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
                 raise InputError(f"The shapes disagree on the number of {meaning}: {listed}.")
+        if stationary:
+            self._start_stationary()
+
+    def _start_stationary(self) -> None:
+        first = {name: array[:, 0] for name, array in self._arrays.items()}
+        noise = first["process_noise"]
+        if "noise_coupling" in first:
+            noise = first["noise_coupling"] @ noise @ first["noise_coupling"].mT
+        prior = stationary_covariance(first["transition"], noise, self._listed_diffuse())
+        prior.flags.writeable = False
+        vars(self)["initial_covariance"] = prior[0] if len(prior) == 1 else prior
+        self._arrays["initial_covariance"] = prior[:, None]
+
+    def _listed_diffuse(self) -> Booleans:
+        listed = np.zeros(self.transition.shape[-1], dtype=bool)
+        listed[list(self.diffuse or ())] = True
+        return listed
+
+    @cached_property
+    def _given(self) -> dict[str, Floats]:
+        """The arrays that the model was given, in their own shapes."""
+        names = (*_MATRICES, "initial_state", "initial_covariance")
+        return {name: array for name in names if (array := getattr(self, name)) is not None}
+
+    def _with(self, arrays: Mapping[str, Floats]) -> "StateSpace":
+        """A copy with these arrays replaced, unchecked."""
+        changed = object.__new__(StateSpace)
+        vars(changed).update({field.name: getattr(self, field.name) for field in fields(self)}, **arrays)
+        return changed
 
     @cached_property
     def _arrays(self) -> dict[str, Floats]:
@@ -109,10 +153,24 @@ class StateSpace(Model):
         }
         mean = np.zeros(n) if self.initial_state is None else self.initial_state
         prior = np.zeros((n, n)) if self.initial_covariance is None else self.initial_covariance
+        if self.diffuse and self.initial_covariance is not None:
+            known = ~self._listed_diffuse()
+            prior = prior * (known[:, None] & known)
+        if self._undefined is not None:  # any value serves there; one that the design has changes no pattern
+            usual = np.nan_to_num(np.fmax.reduce(arrays["design"], axis=1, keepdims=True))
+            arrays["design"] = np.where(np.isnan(arrays["design"]), usual, arrays["design"])
         return arrays | {
             "initial_state": mean.reshape(-1, 1, n, 1),
             "initial_covariance": prior.reshape(-1, 1, n, n),
         }
+
+    @cached_property
+    def _undefined(self) -> Booleans | None:
+        """(series, epochs, channels): where the design has NaN."""
+        if self.design.ndim < 3 or not np.isnan(self.design).any():
+            return None
+        undefined: Booleans = np.isnan(self.design).any(axis=-1).reshape(-1, *self.design.shape[-3:-1])
+        return undefined
 
     @cached_property
     def _split(self) -> tuple[int, bool, bool]:
@@ -122,7 +180,7 @@ class StateSpace(Model):
         if "noise_coupling" in filled:
             noise = filled["noise_coupling"] @ noise @ filled["noise_coupling"].T
         ties = filled["transition"] | noise | filled["initial_covariance"]
-        m, n = filled["design"].shape
+        (m, n), diffuse = filled["design"].shape, self._listed_diffuse()
 
         def owners(size: int, blocks: int, interleaved: bool) -> Any:
             return np.arange(size) % blocks if interleaved else np.arange(size) // (size // blocks)
@@ -134,6 +192,9 @@ class StateSpace(Model):
                     ties[states[:, None] != states].any()
                     or filled["design"][channels[:, None] != states].any()
                     or filled["measurement_noise"][channels[:, None] != channels].any()
+                    or any(
+                        (diffuse[states == block] != diffuse[states == 0]).any() for block in range(blocks)
+                    )
                 ):
                     return blocks, *order
         return 1, False, False
@@ -194,7 +255,9 @@ class StateSpace(Model):
         n, noise = self.transition.shape[-1], arrays["process_noise"]
         if "noise_coupling" in arrays:
             noise = arrays["noise_coupling"] @ noise @ np.swapaxes(arrays["noise_coupling"], -1, -2)
-        drift = scale = None
+        drift = scale = undefined = None
+        if self._undefined is not None:
+            undefined = by_block(sampling.pick(self._undefined), blocks, channels_mixed)
         if sampling.controls is not None:
             pushes = np.einsum("...ij,...j->...i", arrays["control"], sampling.pick(sampling.controls))
             drift = by_block(pushes, blocks, states_mixed)
@@ -216,6 +279,7 @@ class StateSpace(Model):
         def of_states(matrices: Floats) -> Floats:
             return diagonal_blocks(matrices, blocks, states_mixed, states_mixed)
 
+        diffuse = self._listed_diffuse() | (self.initial_covariance is None)
         return System(
             transition=of_states(arrays["transition"]),
             process_noise=of_states(noise),
@@ -224,27 +288,50 @@ class StateSpace(Model):
             noise=diagonal_blocks(arrays["measurement_noise"], blocks, channels_mixed, channels_mixed),
             initial_state=by_block(arrays["initial_state"][..., 0], blocks, states_mixed),
             initial_covariance=of_states(arrays["initial_covariance"]),
-            diffuse=np.full(n // blocks, self.initial_covariance is None),
+            diffuse=by_block(diffuse[None, None], blocks, states_mixed)[0, 0, 0, :, 0],
             blocks=blocks,
             state_names=tuple(f"x{index}" for index in range(n)),
             drift=drift,
             noise_scale=scale,
+            undefined=undefined,
+            given_prior=self.initial_covariance is not None,
             interleaved_states=states_mixed,
             interleaved_channels=channels_mixed,
         )
 
 
 def _matrix(value: Any, name: str, rows: int | str, columns: int | str) -> Floats:
-    """Check the shape, where a size given as a word is free. A plain number is a 1 x 1 matrix."""
-    given = as_finite(value, name)
+    """A checked copy. A plain number is a 1 x 1 matrix."""
+    given = as_floats(value, name)
+    may_have_gaps = name == "design" and given.ndim > 2 and given.shape[-3] > 1
+    as_finite(np.where(np.isnan(given), 0.0, given) if may_have_gaps else given, name)
     array = given.reshape(1, 1) if given.ndim == 0 else given
+    _check_shape(array, name, rows, columns)
+    return frozen_copy(array)
+
+
+def _check_shape(array: Floats, name: str, rows: int | str, columns: int | str) -> None:
+    """A size given as a word is free."""
     sizes = zip((rows, columns), array.shape[-2:], strict=False)
     if not 2 <= array.ndim <= 4 or array.size == 0 or any(isinstance(a, int) and a != b for a, b in sizes):
         raise InputError(
-            f"{name} has the shape {given.shape}, but must be ({rows}, {columns}), (epochs, {rows}, {columns}) "
+            f"{name} has the shape {array.shape}, but must be ({rows}, {columns}), (epochs, {rows}, {columns}) "
             f"or (series, 1 or epochs, {rows}, {columns})."
         )
-    return frozen_copy(array)
+
+
+def _diffuse_states(given: Any, n: int, has_prior: bool) -> tuple[int, ...] | None:
+    if given is None:
+        return None
+    listed = np.ravel(np.array(given, dtype=object))
+    indices = sorted({whole_number(index, "The index of a diffuse state", 0) for index in listed})
+    if indices and indices[-1] >= n:
+        raise InputError(f"diffuse lists states, from 0 to {n - 1}, not {given!r}.")
+    if not has_prior and len(indices) < n:
+        raise InputError(
+            "The states that are not diffuse need an initial_covariance, which may be 'stationary'."
+        )
+    return tuple(indices)
 
 
 def _check_initial(name: str, array: Floats, shape: tuple[int, ...]) -> None:

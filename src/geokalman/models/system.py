@@ -11,6 +11,7 @@ from geokalman._typing import Booleans, Floats, Integers
 from geokalman.errors import InputError
 
 Value = TypeVar("Value")
+Array = TypeVar("Array", Floats, Booleans)
 
 MOST_STATES = 2000
 """The limit on the states of one block. One covariance then takes 32 MB."""
@@ -42,12 +43,22 @@ class Sampling:
     jumps: Jumps | None = None
     rows: slice | Integers | None = None  # the series to build the system for; None: all
 
-    def pick(self, array: Floats) -> Floats:
+    def pick(self, array: Array) -> Array:
         """The part of a per-series array that belongs to `rows`."""
         return array if self.rows is None or len(array) == 1 else array[self.rows]
 
     def only(self, rows: slice | Integers) -> "Sampling":
         return replace(self, rows=rows)
+
+    def of_series(self, rows: slice | Integers) -> "Sampling":
+        """The sampling of a batch that holds only these series."""
+        part, picked = self.only(rows), dict[str, Any]()
+        for name in ("intervals", "elapsed", "controls", "relative_std"):
+            if (array := getattr(self, name)) is not None:
+                picked[name] = part.pick(array)
+        return replace(
+            self, series=len(range(self.series)[rows] if isinstance(rows, slice) else rows), **picked
+        )
 
     @property
     def seconds(self) -> Floats:
@@ -76,6 +87,8 @@ class System:
     noise_scale: Floats | None = None
     displacement: Floats | int | None = None  # its design, or the one state that it equals
     movable: Booleans | None = None  # the states that may jump with a movement; None: all
+    undefined: Booleans | None = None  # shaped as y: where the model has no design, and y must be missing
+    given_prior: bool = False  # the prior is the user's, and may be very wide even beside diffuse states
     interleaved_states: bool = False  # block after block, or the blocks' first states first
     interleaved_channels: bool = False
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
@@ -101,6 +114,15 @@ class System:
 def check_state_count(states: int) -> None:
     if states > MOST_STATES:
         raise InputError(f"The model has {states} coupled states, and the limit is {MOST_STATES}.")
+
+
+def tied_groups(ties: Booleans) -> list[Integers]:
+    """The indices that a square pattern joins, directly or through others."""
+    joined = ties | ties.T | np.eye(len(ties), dtype=bool)
+    labels = np.arange(len(ties))
+    while ((lowest := np.where(joined, labels, len(ties)).min(axis=1)) != labels).any():
+        labels = lowest[lowest]
+    return [np.flatnonzero(labels == label) for label in sorted(set(labels.tolist()))]
 
 
 def by_block(array: Any, blocks: int, interleaved: bool) -> Any:

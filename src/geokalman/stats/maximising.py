@@ -32,6 +32,27 @@ class Optimum:
     std: Floats  # from the curvature; infinite where that is flat or the point is on a limit
     converged: Booleans
     held: Booleans  # per parameter: a limit keeps it from a clearly better value
+    curvature: Floats  # the negative Hessian, (problems, parameters, parameters)
+    free: Booleans  # per parameter: it is not on a limit
+
+    @property
+    def covariance(self) -> Floats:
+        """The inverse of the curvature, without the directions that are flat or on a limit."""
+        both_free = self.free[:, :, None] & self.free[:, None, :]
+        bends, axes = np.linalg.eigh(np.where(both_free, self.curvature, 0.0))
+        variances = np.where(bends < FLAT, 0.0, 1 / np.maximum(bends, FLAT))
+        return np.asarray((axes * variances[:, None, :]) @ axes.mT)
+
+    def pick(self, which: Integers) -> "Optimum":
+        return Optimum(**{name: array[which] for name, array in vars(self).items()})
+
+    def improved(self, which: Integers, others: "Optimum") -> "Optimum":
+        """With the optima of another search, for these problems, where they are clearly higher."""
+        better = others.value > self.value[which] + _TOLERABLE_GAIN / 10
+        arrays = {name: array.copy() for name, array in vars(self).items()}
+        for name, array in arrays.items():
+            array[which[better]] = getattr(others, name)[better]
+        return Optimum(**arrays)
 
 
 @cache
@@ -76,6 +97,7 @@ def maximise(objective: Objective, start: Floats, low: Floats, high: Floats, spa
     count, size = point.shape
     value, std = np.full(count, -np.inf), np.full(point.shape, np.inf)
     converged, held = np.zeros(count, dtype=bool), np.zeros(point.shape, dtype=bool)
+    last_curvature, free = np.zeros((count, size, size)), np.zeros(point.shape, dtype=bool)
 
     def move(which: Integers, steps: Floats, least_gain: float) -> Booleans:
         """Take the best of several steps, where it gains enough."""
@@ -98,6 +120,7 @@ def maximise(objective: Objective, start: Floats, low: Floats, high: Floats, spa
         here = point[active]
         blocked = ((here <= low[active]) & (gradient < 0)) | ((here >= high[active]) & (gradient > 0))
         held[active] = blocked & (np.abs(gradient) > _TOLERABLE_GAIN)
+        last_curvature[active], free[active] = curvature, ~blocked
         step, gain, std[active] = _newton_step(gradient, curvature, ~blocked)
 
         going = gain > _NEGLIGIBLE_GAIN
@@ -113,4 +136,4 @@ def maximise(objective: Objective, start: Floats, low: Floats, high: Floats, spa
         active = active[going]
         if not len(active):
             break
-    return Optimum(point, value, std, converged, held)
+    return Optimum(point, value, std, converged, held, last_curvature, free)

@@ -55,7 +55,7 @@ def fit_arima(model: Arima, data: Data, search: Search) -> Fit:
     chosen = [list(model._values).index(key) for key in keys]
     values, std = np.full((2, len(y), len(keys)), np.nan)
     log_likelihood, converged = np.full(len(y), np.nan), np.zeros(len(y), dtype=bool)
-    rejected = np.zeros(y.shape, dtype=bool)
+    rejected, covariance = np.zeros(y.shape, dtype=bool), np.zeros((len(y), len(keys), len(keys)))
 
     def work(queue: Iterator[int]) -> None:
         for index in queue:
@@ -63,6 +63,7 @@ def fit_arima(model: Arima, data: Data, search: Search) -> Fit:
             optimum, rejected[index] = maximise_robustly(own, y[index])
             if np.isfinite(optimum.log_likelihood):
                 values[index], std[index] = optimum.values[chosen], optimum.std[chosen]
+                covariance[index] = optimum.covariance[chosen][:, chosen]
                 log_likelihood[index], converged[index] = optimum.log_likelihood, optimum.converged
                 kept = np.where(rejected[index], np.nan, y[index])
                 if np.isnan(kept[np.isnan(kept).argmin() :][: model._orders.lost]).any():
@@ -74,7 +75,7 @@ def fit_arima(model: Arima, data: Data, search: Search) -> Fit:
     in_threads(work, usable.tolist(), (search.threads or usable_cores()) if heavy else 1)
     if data.dimensions < 3 and np.isnan(log_likelihood).any():
         raise NumericalError("The fit failed: differencing leaves the series no noise. Choose a lower order.")
-    fitted = as_fit(model, data, keys, values, std, log_likelihood, converged)
+    fitted = as_fit(model, data, keys, values, std, covariance, log_likelihood, converged)
     return replace(fitted, rejected=data.like_y(_as_y(rejected, data)))
 
 

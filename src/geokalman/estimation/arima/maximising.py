@@ -25,6 +25,9 @@ class ArimaOptimum:
     std: Floats
     log_likelihood: float
     converged: bool
+    covariance: (
+        Floats  # of the coefficients, with zeros for the mean and sigma, which are independent of them
+    )
 
     def coefficients(self, orders: Orders) -> Floats:
         return self.values[: sum(orders.sizes.values())]
@@ -69,18 +72,19 @@ def _starts(likelihood: Likelihood, known: Floats, thorough: bool) -> Floats:
     return guesses[np.argsort(-values)[: (2 if max(sizes) == 1 else 4) if mixed and thorough else 1]]
 
 
-def _standard_errors(likelihood: Likelihood, coefficients: Floats, free: Integers) -> Floats:
-    """From the curvature in the coefficients themselves; infinite where the optimum is no peak."""
+def _standard_errors(likelihood: Likelihood, coefficients: Floats, free: Integers) -> tuple[Floats, Floats]:
+    """With the covariance, from the curvature in the coefficients themselves; infinite where the optimum is no peak."""
     spacing = 5e-5
     points = np.tile(coefficients, (len(stencil(len(free))), 1))
     points[:, free] += spacing * stencil(len(free))
     curvature = derivatives(likelihood(points).log_likelihood[None], len(free), spacing)[1][0]
     if not np.isfinite(curvature).all():
-        return np.full(len(free), np.inf)
+        return np.full(len(free), np.inf), np.zeros(curvature.shape)
     bends, axes = np.linalg.eigh(curvature)
     peaked = bends > 0.1
-    variances = axes[:, peaked] ** 2 @ (1 / bends[peaked])
-    return np.where((axes[:, ~peaked] ** 2).sum(axis=1) < 0.01, np.sqrt(variances), np.inf)
+    covariance = axes[:, peaked] / bends[peaked] @ axes[:, peaked].T
+    determined = (axes[:, ~peaked] ** 2).sum(axis=1) < 0.01
+    return np.where(determined, np.sqrt(np.diagonal(covariance)), np.inf), covariance
 
 
 def maximise_arima(model: Arima, y: Floats, *, thorough: bool = True) -> ArimaOptimum:
@@ -89,6 +93,7 @@ def maximise_arima(model: Arima, y: Floats, *, thorough: bool = True) -> ArimaOp
     likelihood = Likelihood(y, orders, given.get("arima.mean", 0.0), given["arima.sigma"])
     known = np.array(list(given.values()), dtype=np.float64)[: sum(orders.sizes.values())]
     free, coefficients, std, converged = np.flatnonzero(np.isnan(known)), known, np.zeros(len(known)), True
+    covariance = np.zeros((len(given), len(given)))
     if len(free):
 
         def objective(which: Integers, points: Floats) -> Floats:
@@ -104,7 +109,7 @@ def maximise_arima(model: Arima, y: Floats, *, thorough: bool = True) -> ArimaOp
             bool(optimum.converged[best]),
         )
         if thorough:
-            std[free] = _standard_errors(likelihood, coefficients, free)
+            std[free], covariance[free[:, None], free] = _standard_errors(likelihood, coefficients, free)
     value, sigma, mean, mean_std = (float(array[0]) for array in likelihood(coefficients[None]))
     has_mean = "arima.mean" in given
     return ArimaOptimum(
@@ -112,4 +117,5 @@ def maximise_arima(model: Arima, y: Floats, *, thorough: bool = True) -> ArimaOp
         np.array([*std, *[mean_std] * has_mean, sigma / math.sqrt(2 * max(likelihood.count, 1))]),
         value,
         converged and math.isfinite(value),
+        covariance,
     )

@@ -11,6 +11,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from geokalman._typing import Booleans, Floats, Integers
+from geokalman.errors import InputError
+from geokalman.estimation.centring import warn_of_lost_changes
+from geokalman.estimation.execution.interrupts import Interrupt, stop_if_interrupted
+from geokalman.estimation.leading_gaps import Held, held_states
 from geokalman.estimation.prior import first_carry
 from geokalman.kernels.backward import backward
 from geokalman.kernels.compiling import entry_point
@@ -30,7 +34,8 @@ from geokalman.kernels.forward import forward
 from geokalman.kernels.layout import LANES, UNSIZED, Layout
 from geokalman.kernels.screening import Rules
 from geokalman.kernels.staging import STAGED_EPOCHS
-from geokalman.kernels.startup import start_backward, start_forward
+from geokalman.kernels.startup import start_forward
+from geokalman.kernels.startup_smoother import start_backward
 from geokalman.kernels.tape import record_length
 from geokalman.models.system import System, by_block
 
@@ -89,18 +94,20 @@ def usable_cores() -> int:
 
 def in_threads(work: Callable[[Iterator[Item]], None], items: Sequence[Item], threads: int) -> None:
     """Let each thread draw items from one queue. The kernels release the GIL."""
-    queue, helpers = iter(items), min(threads, len(items)) - 1
+    shared, helpers = iter(items), min(threads, len(items)) - 1
+
+    def queue() -> Iterator[Item]:
+        for item in shared:
+            stop_if_interrupted()
+            yield item
+
     if helpers <= 0:
-        return work(queue)
-    with ThreadPoolExecutor(helpers) as pool:
-        running = [pool.submit(work, queue) for _ in range(helpers)]
-        try:
-            work(queue)
-        finally:
-            for _ in queue:  # after an interrupt, leave the others nothing to do
-                pass
+        return work(queue())
+    with ThreadPoolExecutor(helpers) as pool, Interrupt() as interrupt:
+        running = [pool.submit(interrupt.obeying, work, queue()) for _ in range(helpers)]
+        work(queue())
         for future in running:
-            future.result()
+            interrupt.wait_for(future)
     return None
 
 
@@ -129,6 +136,14 @@ def _movable(system: System) -> Floats:
         seen = seen | (seen @ drives)
     chosen = seen if system.movable is None else seen & system.movable
     return np.asarray(chosen, dtype=np.float64)[None, :, None]
+
+
+def _refuse_undefined(undefined: Booleans, y: Floats) -> None:
+    if (wrong := undefined & ~np.isnan(y)).any():
+        raise InputError(
+            f"The design is NaN at epoch {np.argwhere(wrong)[0, 2]}, where y is observed. "
+            "It may be NaN only where y is missing."
+        )
 
 
 def _work_space(lanes: int, epochs: int, rows: int, columns: int = 1) -> Floats:
@@ -161,8 +176,14 @@ class Run:
         self.unknowns = 0 if self.start is None else self.start.variances.shape[-2]
         self.handed_over = np.full((self.series, system.blocks), self.start is None)
         self.settled = carried.handed_over if isinstance(carried, Carried) else self.handed_over.copy()
+        observed = by_block(y, system.blocks, system.interleaved_channels)
+        if system.undefined is not None:
+            _refuse_undefined(system.undefined, observed)
+        if self.start is not None:
+            warn_of_lost_changes(system)
+        held = self._held(observed)
         self.inputs = Inputs(
-            y=by_block(y, system.blocks, system.interleaved_channels),
+            y=observed,
             transition=system.transition,
             process_noise=system.process_noise,
             drift=system.drift,
@@ -171,6 +192,8 @@ class Run:
             noise_scale=system.noise_scale,
             displacement=system.displacement if outputs.displacement is not None else None,
             movable=None if request.rules is None else _movable(system),
+            wakes=held.wakes,
+            undo=held.undo,
         )
         self.outputs = outputs
         self.table = enter(empty_table(), self.inputs, outputs, self.carry, self.start or Start())
@@ -195,10 +218,13 @@ class Run:
 
     def filter_calls(self) -> list[tuple[Any, tuple[Any, ...]]]:
         """The kernel calls of a filter without start-up, for a caller that repeats them on new observations."""
-        ending = (*self.sizes, self.first, self.epochs, self.request.rules)
+        ending = (*self.sizes, self.first, self.epochs, self.request.rules, None)
         jobs = self._groups(*np.divmod(np.arange(self.settled.size), self.system.blocks), 1)
         calls = [(self._layout(1), self.table, job, *ending) for job in jobs]
         return [(entry_point(forward, arguments), arguments) for arguments in calls]
+
+    def _held(self, observed: Floats) -> Held:
+        return held_states(self.system, observed, self.start, self.first)
 
     def _layout(self, width: int, form: str = "joseph") -> Layout:
         if not self.sized:
@@ -291,14 +317,16 @@ class Run:
 
     def _forward(self, table: Integers, lanes: Integers, width: int, start: int, stop: int) -> None:
         layout = self._layout(width, self.request.form)
-        forward(layout, table, lanes, *self.sizes, start, stop, self.request.rules)
+        detailed = None if self.outputs.gain is None else True
+        forward(layout, table, lanes, *self.sizes, start, stop, self.request.rules, detailed)
 
     def _backward(self, table: Integers, lanes: Integers, width: int, first: int, last: int) -> None:
         assert self.lag is not None
         arguments = (self._layout(width), table, lanes, *self.sizes, first)
-        resume = backward(*arguments, last, self.lag, None) if self.sized else last
+        paired = None if self.outputs.lag_one_covariance is None else True
+        resume = backward(*arguments, last, self.lag, None, None) if self.sized and not paired else last
         if resume >= 0:
-            backward(*arguments, resume, self.lag, True)
+            backward(*arguments, resume, self.lag, True, paired)
 
     def _main(self, table: Integers, jobs: Integers, width: int, start: int) -> None:
         """Filter and smooth the epochs from `start` on, one job to a lane."""

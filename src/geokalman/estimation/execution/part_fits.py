@@ -75,7 +75,10 @@ def fit_in_parts(model: Fittable, given: Given, search: Search) -> Fit | None:
             given.y.shape, [p.rows.start * row + f.rejected for p, f in zip(parts, fits, strict=True)]
         )
     converged, values = np.concatenate([fit.converged for fit in fits]), joined("parameters")
-    return new_fit(model._with(values), values, joined("parameter_std"), log_likelihood, converged, rejected)
+    covariance = np.concatenate([fit.parameter_covariance for fit in fits])
+    covariance.flags.writeable = False
+    std = joined("parameter_std")
+    return new_fit(model._with(values), values, std, log_likelihood, converged, rejected, covariance)
 
 
 def _fit(part: Part, search: Search, *given: Any) -> Fit:

@@ -12,7 +12,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from geokalman._files import locked, scratch_folder
+from geokalman._files import locked, publish, scratch_folder
 from geokalman.errors import GeokalmanError, InputError
 from geokalman.estimation.estimate import Estimate
 from geokalman.estimation.execution.engine import WORTH_COMPILING, Request, in_threads, usable_cores
@@ -39,6 +39,10 @@ _BY_EPOCH = (
     "displacement",
     "displacement_std",
     "rejected",
+    "predicted_state",
+    "predicted_covariance",
+    "gain",
+    "lag_one_covariance",
     "_chi_square",
 )
 _BY_SERIES = ("log_likelihood", "failed")
@@ -131,12 +135,17 @@ class _Store:
             )
         return np.memmap(file, kind, "r+", offset + first * row, shape)
 
-    def finished(self, sync: bool) -> dict[str, Any]:
-        for file, *_ in self._files.values() if sync else ():
-            os.fsync(file.fileno())
+    def mapped(self) -> dict[str, Any]:
         return {
             name: np.memmap(f, kind, "r", at, shape) for name, (f, at, shape, kind) in self._files.items()
         }
+
+    def close(self) -> list[str]:
+        """Finish the files, and return the outputs' names. Windows moves no file that is open or mapped."""
+        for file, *_ in self._files.values():
+            os.fsync(file.fileno())
+            file.close()
+        return list(self._files)
 
 
 def _fill(store: _Store, part: Part, request: Request, wanted: Wanted) -> dict[str, Any]:
@@ -186,7 +195,8 @@ def _as_files(model: Model, given: Given, request: Request, wanted: Wanted, out:
         store = _Store(len(given.y) if batch else None, create)
         try:
             small = [_fill(store, part, request, wanted) for part in parts]
-            fields: dict[str, Any] = dict.fromkeys(_BY_EPOCH) | store.finished(sync=out is not None)
+            fields: dict[str, Any] = dict.fromkeys(_BY_EPOCH) | (store.mapped() if out is None else {})
+            written = [] if out is None else store.close()
         except OSError as error:
             raise GeokalmanError(
                 f"Cannot write the results to {out or tempfile.gettempdir()}: {error.strerror or error}. "
@@ -200,12 +210,10 @@ def _as_files(model: Model, given: Given, request: Request, wanted: Wanted, out:
         if out is not None:
             for name in _BY_SERIES:
                 np.save(new / f"{name}.npy", fields[name])
-            # failed.npy goes first and comes last: a folder that has it is complete, and of one run.
-            for path in reversed(targets.values()):
-                path.unlink(missing_ok=True)
-            for path in targets.values():
-                if (new / path.name).exists():
-                    (new / path.name).replace(path)
+            # failed.npy comes last: a folder that has it is complete.
+            files = [targets[name].name for name in (*written, *_BY_SERIES)]
+            publish(new, files, [path.name for path in targets.values()])
+            fields |= {name: np.load(targets[name], mmap_mode="r") for name in written}
     if request.rules is None:
         fields["rejected"] = np.broadcast_to(False, given.y.shape)
     return Estimate(state_names=small[0]["state_names"], **fields)

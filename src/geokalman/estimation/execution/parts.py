@@ -200,9 +200,5 @@ def model_rows(model: Model, rows: slice) -> Model:
             {key: value[rows] for key, value in values if np.ndim(value) == 2 and len(value) > 1}
         )
     assert isinstance(model, StateSpace)
-    return StateSpace(
-        **{
-            name: getattr(model, name)[rows] if len(array) > 1 else getattr(model, name)
-            for name, array in model._arrays.items()
-        }
-    )
+    own = [name for name, array in model._arrays.items() if len(array) > 1]
+    return model._with({name: getattr(model, name)[rows] for name in own})

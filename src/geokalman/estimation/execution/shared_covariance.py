@@ -7,10 +7,15 @@ import numpy as np
 from geokalman._typing import Floats, Integers
 from geokalman.estimation.execution.engine import Run, Totals, in_threads
 from geokalman.kernels.epoch import MANTISSA
-from geokalman.kernels.fields import CommonTape, enter
+from geokalman.kernels.fields import CommonTape, Outputs, Tape, enter
 from geokalman.kernels.layout import LANES
 from geokalman.kernels.means import move_means
 from geokalman.models.system import System
+
+OF_COVARIANCES = ("std", "covariance", "displacement_std", "innovation_std")
+"""The outputs that exist once."""
+
+_MEANS_CANCEL = 1e-9  # where smoothing shrinks a variance by more, x + P r is off by 1e-8 standard deviations
 
 
 def share_covariances(system: System, y: Floats) -> bool:
@@ -52,6 +57,10 @@ class CommonRun(Run):
         self._extend_start_up(table, leader, start)
         self._main(table, leader, 1, start)
         self._smooth_start_up(table, leader, start)
+        followers = np.arange(1, self.series)
+        if self.lag is not None and self._means_cancel(tape, block, start):
+            self._run_in_full(followers, block)
+            return
         width = LANES if self.sized else 1
         ending = (*self.sizes, start, self.epochs, self.lag or 0)
 
@@ -69,6 +78,30 @@ class CommonRun(Run):
 
         for array in (self.carry.N, self.carry.smoothed):
             array[1:, block] = array[0, block]
-        followers = np.arange(1, self.series)
         in_threads(work, self._groups(followers, np.full_like(followers, block), width), self.threads)
         self.carry.sums[1:, block, 0, MANTISSA:] = self.carry.sums[0, block, 0, MANTISSA:]
+
+    def _means_cancel(self, tape: Tape, block: int, start: int) -> bool:
+        """Whether the first series needed the RTS step for its means, which `move_means` does not have."""
+        if start == self.epochs:
+            return False
+        n, m, epochs = self.system.states, self.system.channels, slice(max(start - 1, 0), None)
+        for state in range(n):
+            filtered = tape.records[0, 0, epochs, n + m + state * (state + 3) // 2, 0]
+            if (self.outputs.std[0, block, epochs, state, 0] ** 2 < _MEANS_CANCEL * filtered).any():
+                return True
+        return False
+
+    def _run_in_full(self, series: Integers, block: int) -> None:
+        """The covariances are already written, so those of these series go to waste."""
+        shared = {name: getattr(self.outputs, name) for name in OF_COVARIANCES}
+        waste = Outputs(**{name: np.empty_like(array) for name, array in shared.items() if array is not None})
+        width = self._width(len(series))
+
+        def work(groups: Iterator[Integers]) -> None:
+            table, _space = self._prepare_thread(width, self.record)
+            enter(table, waste)
+            for jobs in groups:
+                self._group(table, jobs, width)
+
+        in_threads(work, self._groups(series, np.full_like(series, block), width), self.threads)

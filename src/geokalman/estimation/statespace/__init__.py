@@ -1,0 +1,1 @@
+"""Fitting a `StateSpace`: through a function of its parameters, or its Q and R by EM."""
