@@ -1,9 +1,13 @@
 """The project's checks. Plain `nox` runs lint, types and tests."""
 
+import re
+
 import nox
 
 nox.options.sessions = ["lint", "types", "tests"]
 nox.options.default_venv_backend = "venv"
+
+IN_PARALLEL = ["-n", "auto", "--maxprocesses", "4", "--dist", "loadfile"]
 
 
 @nox.session
@@ -25,7 +29,16 @@ def types(session: nox.Session) -> None:
 def tests(session: nox.Session) -> None:
     """Run the tests. Arguments after -- go to pytest."""
     session.install("-e", ".[test]")
-    session.run("pytest", *(session.posargs or ["-n", "auto", "--maxprocesses", "4", "--dist", "loadfile"]))
+    session.run("pytest", *(session.posargs or IN_PARALLEL))
+
+
+@nox.session
+def lowest(session: nox.Session) -> None:
+    """Run the tests with the lowest version of each dependency that pyproject.toml allows."""
+    project = nox.project.load_toml("pyproject.toml")["project"]
+    required = project["dependencies"] + project["optional-dependencies"]["dask"]
+    session.install("-e", ".[test]", *(re.sub(r">=([^,]+).*", r"==\1", each) for each in required))
+    session.run("pytest", *(session.posargs or IN_PARALLEL))
 
 
 @nox.session

@@ -62,6 +62,26 @@ def test_the_epochs_of_that_gap_equal_dense_least_squares(seed):
     np.testing.assert_allclose(found.covariance, expected.covariance, rtol=1e-7)
 
 
+def test_a_second_level_bears_that_gap_too():
+    y, model = after_a_gap(np.random.default_rng(0).normal(size=100), 20_000), MODELS["acceleration"]
+    expected, found = gk.smooth(model, y), gk.smooth(gk.Constant() + model, y)
+    np.testing.assert_allclose(found.displacement_std, expected.displacement_std, rtol=1e-9)
+    np.testing.assert_allclose(found.displacement, expected.displacement, rtol=1e-9, atol=1e-9)
+
+
+def test_a_model_whose_states_cannot_wait_bears_a_short_gap_and_warns_of_a_long_one():
+    singular = {"transition": np.diag([1, 0.5, 0]), "design": np.ones((1, 3)), "process_noise": np.eye(3)}
+    y = np.random.default_rng(0).normal(size=100)
+    for model, short, long in (
+        (gk.StateSpace(**turned(singular, 0), measurement_noise=1), 20, 50),
+        (gk.Arima((1, 2, 0), ar=[0.5], sigma=1.0), 500, 20_000),
+    ):
+        early, late = (gk.filter(model, after_a_gap(y, gap)).log_likelihood for gap in (1, short))
+        assert late == pytest.approx(early, abs=1e-5)
+        with pytest.warns(gk.GeokalmanWarning, match="Cut that gap off"):
+            gk.filter(model, after_a_gap(y, long))
+
+
 def test_a_level_stays_known_where_the_way_back_of_a_decaying_state_overflows():
     y = np.random.default_rng(0).normal(size=100)
     plain, late = (gk.smooth(MODELS["level and AR"], each) for each in (y, after_a_gap(y, 3000)))

@@ -165,3 +165,12 @@ def test_ctrl_c_stops_the_threads_of_a_fit_at_their_next_step(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         gk.fit(OPEN, gk.simulate(TRUE, 400, series=20, seed=7).observations, threads=2)
     assert len(late) == 1
+
+
+def test_ctrl_c_inside_a_kernel_stays_a_keyboard_interrupt(monkeypatch):
+    def as_numba_reports_it(*arguments):
+        raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
+
+    monkeypatch.setattr("geokalman.estimation.arima.likelihood.arma_products", as_numba_reports_it)
+    with pytest.raises(KeyboardInterrupt):
+        gk.fit(gk.Arima((1, 0, 0)), np.random.default_rng(0).normal(size=100))

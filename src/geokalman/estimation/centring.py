@@ -61,7 +61,7 @@ def _is_coefficient(system: System, state: int) -> bool:
 
 def centred(system: System) -> Centred:
     """The likelihood, the displacement and every state but the levels are those of the system itself."""
-    far = system.derived(_far_from_zero)
+    far = _far_from_zero(system)
     if not far:
         return Centred(system)
     shift = np.zeros((*system.design.shape[:2], 1, system.states, system.states))
@@ -98,7 +98,7 @@ def turn_back(outputs: Outputs, shift: Floats) -> None:
 
 def warn_of_lost_changes(system: System) -> None:
     """For a system that is not centred, such as a stream's, which does not know its forces ahead."""
-    for channel, state in system.derived(_far_from_zero):
+    for channel, state in _far_from_zero(system):
         force = system.design[..., channel, state]
         change = np.abs(np.diff(force, axis=2)).max(axis=2)
         if ((change > 0) & (change < _LOST_CHANGE * np.abs(force[:, :, 0]))).any():

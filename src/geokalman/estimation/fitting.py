@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from geokalman._checks import whole_number
 from geokalman.errors import InputError
 from geokalman.estimation.data import check_model, prepare, warn_of_unused_index
+from geokalman.estimation.execution.interrupts import plain_interrupts
 from geokalman.estimation.execution.part_fits import fit_in_parts
 from geokalman.estimation.execution.parts import Given
 from geokalman.estimation.fits import Fit, Search
@@ -85,4 +86,5 @@ def fit(
     if method == "em":
         raise InputError("EM fits Q and R of a StateSpace. For this model, use method='ml'.")
     search = Search(method, threads)
-    return fit_in_parts(model, given, search) or fit_data(model, prepare(*given), search)
+    with plain_interrupts():
+        return fit_in_parts(model, given, search) or fit_data(model, prepare(*given), search)

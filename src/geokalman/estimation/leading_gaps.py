@@ -4,18 +4,21 @@
 """
 
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from geokalman._typing import Booleans, Floats, Integers
+from geokalman.errors import GeokalmanWarning
 from geokalman.kernels.fields import Start
 from geokalman.models.system import System, tied_groups
 
 _SHORT_GAP = 2  # epochs that cost no digits worth the trouble
 _NEARLY_SINGULAR = 1e10  # the factor by which rounding in T may show in its determinant
 _LARGEST_INVERSE = 1e50
-_LOST_ALONE, _LOST_AMONG_OTHERS = 1e-90, 1e-7  # what may be left of a state that decays
+_ZERO_EIGENVALUE = 1e-5  # rounding splits a repeated zero by about so much
+_LOST_ALONE, _LOST_AMONG_OTHERS = 1e-90, 1e-8  # what may be left of a state that decays
 
 
 class Held(NamedTuple):
@@ -28,13 +31,10 @@ class Held(NamedTuple):
 
 def held_states(system: System, y: Floats, start: Start | None, first: int) -> Held:
     """For y as (series, blocks, epochs, channels, 1), of which the epochs from `first` on are new."""
+    if start is None or not np.isnan(y[:, :, first : first + 1]).any():
+        return Held()
     early = y[:, :, first : first + _SHORT_GAP + 1]
-    if (
-        start is None
-        or not early.size
-        or not np.isnan(early).all(axis=2).any()
-        or not _diffuse_states_move(system)
-    ):
+    if not np.isnan(early).all(axis=2).any() or not _diffuse_states_move(system):
         return Held()
     begins = _first_observations(y[..., 0], first)
     horizon = min(int(begins.max()), y.shape[2] - 1)
@@ -49,16 +49,44 @@ def held_states(system: System, y: Floats, start: Start | None, first: int) -> H
     wakes, undo = np.zeros((*y.shape[:2], 1, system.states, 1)), np.zeros(T.shape)
     needed = False
     for group in tied_groups(((T != 0).any(axis=(0, 1, 2))) | (Q != 0).any(axis=(0, 1, 2))):
-        if not system.diffuse[group].all():
+        unknown = group[system.diffuse[group]]
+        if not len(unknown):
             continue
-        undo[..., group[:, None], group], regular = _inverses(T[..., group[:, None], group])
         woken = np.where(seen[..., group].any(axis=-1), begins, y.shape[2]).min(axis=-1)
-        may_hold = regular & (woken >= first + early.shape[2]) & _untouched(system, start, group)
+        regular = np.zeros(T.shape[:2], dtype=bool)
+        if set(group.tolist()) <= {*unknown.tolist(), *system.further_levels}:
+            undo[..., group[:, None], group], regular = _inverses(T[..., group[:, None], group])
+        _warn_if_lost(
+            T[:, :, :1, unknown[:, None], unknown], np.where(regular | (woken == y.shape[2]), 0, woken)
+        )
+        may_hold = regular & (woken >= first + early.shape[2]) & _untouched(system, start, unknown)
         wakes[:, :, 0, group, 0] = np.where(may_hold, np.minimum(woken, horizon), 0)[..., None]
         shrinkage = np.where(may_hold, np.linalg.slogdet(T[..., group[:, None], group])[1].mean(axis=2), 0.0)
         limit = _LOST_ALONE if len(group) == 1 else _LOST_AMONG_OTHERS
         needed |= bool((shrinkage * wakes[:, :, 0, group[0], 0] < math.log(limit)).any())
     return Held(wakes, undo, needed) if wakes.any() else Held()
+
+
+def _warn_if_lost(T: Floats, gaps: Integers) -> None:
+    """For diffuse states that cannot be held: T has no inverse, or they are tied to states with a prior."""
+    if T.shape[-1] == 1 or (gap := int(gaps.max())) <= _SHORT_GAP:
+        return
+    series, block = np.unravel_index(gaps.argmax(), gaps.shape)
+    own = T[series % T.shape[0], block % T.shape[1]][None]
+    with np.errstate(all="ignore"):
+        if _inverses(own[None])[1].all():
+            lost = not _inverses(np.linalg.matrix_power(own, gap)[None], 1 / _LOST_AMONG_OTHERS)[1].all()
+        else:
+            sizes = np.abs(np.linalg.eigvals(own[0, 0]))
+            sizes = sizes[sizes > _ZERO_EIGENVALUE]
+            lost = len(sizes) > 1 and (sizes.min() / sizes.max()) ** gap < _LOST_AMONG_OTHERS
+    if lost:
+        warnings.warn(
+            f"The estimates may be wrong: this model loses digits in a gap of {gap} epochs at the beginning of a "
+            "series. Cut that gap off.",
+            GeokalmanWarning,
+            stacklevel=2,
+        )
 
 
 def _diffuse_states_move(system: System) -> bool:
@@ -77,14 +105,14 @@ def _first_observations(y: Floats, first: int) -> Integers:
         length *= 8
 
 
-def _inverses(T: Floats) -> tuple[Floats, Booleans]:
+def _inverses(T: Floats, limit: float = _NEARLY_SINGULAR) -> tuple[Floats, Booleans]:
     """The inverses, and for each job whether all of its own can be used. The units of the states play no part."""
     invertible = np.isfinite(np.linalg.slogdet(T)[1])
     inverses = np.asarray(np.linalg.inv(np.where(invertible[..., None, None], T, np.eye(T.shape[-1]))))
     invertible &= (np.abs(inverses) < _LARGEST_INVERSE).all(axis=(-1, -2))
     inverses[~invertible] = 0.0
     sensitivity = np.abs(inverses * np.swapaxes(T, -1, -2)).sum(axis=(-1, -2))
-    return inverses, (invertible & (sensitivity < _NEARLY_SINGULAR)).all(axis=2)
+    return inverses, (invertible & (sensitivity < limit)).all(axis=2)
 
 
 def _untouched(system: System, start: Start, group: Integers) -> Booleans:

@@ -199,10 +199,12 @@ def start_forward(
     earliest: int,
     stop: int,
     rules: Rules,
+    detailed: bool | None,
 ) -> int:
     """Filter from `start` on, and collapse into the carry as soon as possible, but not before `earliest`.
 
-    Return the first epoch that is left to the main filter, or -1 if `stop` came first.
+    Return the first epoch that is left to the main filter, or -1 if `stop` came first. Only a kernel that is
+    `detailed` has the code to write the predictions and the gains.
     """
     inputs, outputs = open_fields(layout, table, job, Inputs), open_fields(layout, table, job, Outputs)
     carry, saved = open_fields(layout, table, job, Carry), open_fields(layout, table, job, Start)
@@ -254,10 +256,10 @@ def start_forward(
                     P, process_noise = plus_diagonal(P, extra), plus_diagonal(process_noise, extra)
 
         innovations = only(used, innovations)
-        if given(outputs.gain):
+        if detailed is not None:
             _write_prediction(outputs, k, M, P, (reach, equations, variances))
         P, K, W, weights = correct(layout, P, A, R, used)
-        if given(outputs.gain):
+        if detailed is not None:
             gain = _whole_gain(M, (innovations, sizes, used), (K, W, weights), (reach, equations, variances))
             store(outputs.gain, k, gain)
         M = plus_product(M, K, innovations)

@@ -207,15 +207,17 @@ def start_backward(
     last: int,
     lag: int,
     handed_over: bool,
+    paired: bool | None,
 ) -> None:
     """Smooth the epochs from `first` to `stop`, from a tape that ends at `last`.
 
     If the start-up has `handed_over` there, the carry holds what the main smoother found in the later data.
+    A kernel that is `paired` also writes the lag-one covariances.
     """
     inputs, outputs = open_fields(layout, table, job, Inputs), open_fields(layout, table, job, Outputs)
     carry, tape = open_fields(layout, table, job, Carry), open_fields(layout, table, job, StartTape)
     reach = load(open_fields(layout, table, job, Start).reach, 0, zeros(n, d))
-    T, A, paired = zeros(n, n), zeros(m, n), given(outputs.lag_one_covariance)
+    T, A = zeros(n, n), zeros(m, n)
 
     for end in range(last, min(first + lag, last) - 1, -1):
         low = max(first, end - lag)
@@ -236,7 +238,7 @@ def start_backward(
             M, P, A = load(tape.state, k, r), load(tape.covariance, k, T), load(inputs.design, k, A)
             mean, smoothed = plus_product(M, P, r), smoothed_covariance(P, N)
             tie = times(P, onward) if handed_over else N
-            if paired and k < end:
+            if paired is not None and k < end:
                 lag_one = lag_one_covariance(smoothed, P, T, load(tape.process_noise, k + 1, T), N_ahead)
             if k < end and cancelled(diagonal(smoothed), P):
                 Q = load(tape.process_noise, k + 1, T)
@@ -254,7 +256,7 @@ def start_backward(
                     way, inputs, k, load_lower(inputs.process_noise, step_after(steps, k), T)
                 )
                 own = _taken_back(held, way)
-                if paired:
+                if paired is not None:
                     lag_one = times(times(before.factor, lag_one), transpose(way.factor))
                     lag_one = plus_product(lag_one, before.noise, transpose(undoing(inputs, k, T)))
 
@@ -264,7 +266,7 @@ def start_backward(
                 write_estimate(
                     inputs, outputs, k, A, estimate, own.mean, (own.reach, known[0], known[1]), lost
                 )
-                if paired and k < end:
+                if paired is not None and k < end:
                     pair = _pair(following, own, lag_one)
                     _write_lag_one(outputs.lag_one_covariance, k, pair, lost, known, later, handed_over)
 

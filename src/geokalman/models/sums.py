@@ -161,6 +161,7 @@ class Terms(Fittable):
             state_names=tuple(names),
             displacement=levels[0] if plain else _assemble(signal, 1, n),
             movable=movable if levels else None,
+            further_levels=tuple(levels[1:]),
         )
 
 

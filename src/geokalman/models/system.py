@@ -88,6 +88,7 @@ class System:
     displacement: Floats | int | None = None  # its design, or the one state that it equals
     movable: Booleans | None = None  # the states that may jump with a movement; None: all
     undefined: Booleans | None = None  # shaped as y: where the model has no design, and y must be missing
+    further_levels: tuple[int, ...] = ()  # they start at 0 only since a diffuse level takes their offset
     given_prior: bool = False  # the prior is the user's, and may be very wide even beside diffuse states
     interleaved_states: bool = False  # block after block, or the blocks' first states first
     interleaved_channels: bool = False

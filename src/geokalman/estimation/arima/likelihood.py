@@ -11,9 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from geokalman._typing import Floats, Integers
+from geokalman.estimation.execution.interrupts import stop_if_interrupted
 from geokalman.estimation.regression import Regression, cholesky, independent_columns
 from geokalman.kernels.whitening import arma_products
 from geokalman.models.arima import Orders, arima_system
+
+_WORK_AT_A_TIME = 200_000_000  # multiplications
 
 
 class Evaluation(NamedTuple):
@@ -92,11 +95,22 @@ class Likelihood:
         self.nuisance, self.count = len(triangle), len(trend) - len(triangle)
 
     def _products(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        """In portions, between which Ctrl-C gets through."""
+        work = self.columns.size * (self.orders.memory + min(self.columns.shape))
+        size, parts = 1 if self.skipping else max(1, _WORK_AT_A_TIME // max(work, 1)), []
+        for first in range(0, len(coefficients), size):
+            stop_if_interrupted()
+            parts.append(self._portion(coefficients[first : first + size]))
+        if len(parts) == 1:
+            return parts[0]
+        determinants, products = zip(*parts, strict=True)
+        return np.concatenate(determinants), np.concatenate(products)
+
+    def _portion(self, coefficients: Floats) -> tuple[Floats, Floats]:
         if not self.skipping:
             return arma_products(*self.orders.expanded(coefficients), self.first, self.columns)
-        whitened = (self._job(one).whiten(self.columns) for one in coefficients)
-        determinants, products = zip(*((value, white.T @ white) for white, value in whitened), strict=True)
-        return np.array(determinants), np.array(products)
+        white, determinant = self._job(coefficients[0]).whiten(self.columns)
+        return np.array([determinant]), (white.T @ white)[None]
 
     def __call__(self, coefficients: Floats) -> Evaluation:
         """For coefficients of the shape (sets, p + q + P + Q). A set that is not stationary gets NaN."""

@@ -196,6 +196,9 @@ class Run:
             undo=held.undo,
         )
         self.outputs = outputs
+        # The kernels compile these parts only where the flag is not None.
+        self.detailed = None if outputs.gain is None else True
+        self.paired = None if outputs.lag_one_covariance is None else True
         self.table = enter(empty_table(), self.inputs, outputs, self.carry, self.start or Start())
         self.sizes = (system.steps, system.states, system.channels)
         self.record = record_length(system.states, system.channels)
@@ -280,7 +283,8 @@ class Run:
 
     def _start_forward(self, table: Integers, job: Integers, start: int, earliest: int, stop: int) -> int:
         rules = self.request.rules or _NO_RULES
-        return start_forward(UNSIZED, table, job, *self.sizes, self.unknowns, start, earliest, stop, rules)
+        epochs = (start, earliest, stop)
+        return start_forward(UNSIZED, table, job, *self.sizes, self.unknowns, *epochs, rules, self.detailed)
 
     def _start_up(self, table: Integers, jobs: Integers) -> list[int]:
         """Run each job's start-up. Return where the main filter takes over: at one epoch for all, if it can."""
@@ -313,20 +317,19 @@ class Run:
         if start > self.first and self.lag is not None:
             epochs = (self.first, start, self._start_tape_end(start))
             handed_over = self.whole and start < self.epochs
-            start_backward(UNSIZED, table, job, *self.sizes, self.unknowns, *epochs, self.lag, handed_over)
+            options = (self.lag, handed_over, self.paired)
+            start_backward(UNSIZED, table, job, *self.sizes, self.unknowns, *epochs, *options)
 
     def _forward(self, table: Integers, lanes: Integers, width: int, start: int, stop: int) -> None:
         layout = self._layout(width, self.request.form)
-        detailed = None if self.outputs.gain is None else True
-        forward(layout, table, lanes, *self.sizes, start, stop, self.request.rules, detailed)
+        forward(layout, table, lanes, *self.sizes, start, stop, self.request.rules, self.detailed)
 
     def _backward(self, table: Integers, lanes: Integers, width: int, first: int, last: int) -> None:
         assert self.lag is not None
         arguments = (self._layout(width), table, lanes, *self.sizes, first)
-        paired = None if self.outputs.lag_one_covariance is None else True
-        resume = backward(*arguments, last, self.lag, None, None) if self.sized and not paired else last
+        resume = backward(*arguments, last, self.lag, None, None) if self.sized and not self.paired else last
         if resume >= 0:
-            backward(*arguments, resume, self.lag, True, paired)
+            backward(*arguments, resume, self.lag, True, self.paired)
 
     def _main(self, table: Integers, jobs: Integers, width: int, start: int) -> None:
         """Filter and smooth the epochs from `start` on, one job to a lane."""

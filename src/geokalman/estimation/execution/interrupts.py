@@ -1,8 +1,9 @@
 """Ctrl-C reaches only the main thread. This passes it on, and any error too, to the threads that help it."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, wait
+from contextlib import contextmanager
 from typing import Any, Self
 
 _POLL_SECONDS = 0.2  # on Windows, Ctrl-C does not end a wait without a limit
@@ -20,6 +21,20 @@ def stop_if_interrupted() -> None:
     for signal in _own.signals:
         if signal.is_set():
             raise CancelledError
+
+
+@contextmanager
+def plain_interrupts() -> Iterator[None]:
+    """Numba turns a Ctrl-C during a kernel that returns arrays into a SystemError. This turns it back."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
+        raise
 
 
 class Interrupt:

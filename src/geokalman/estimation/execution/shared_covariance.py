@@ -15,7 +15,8 @@ from geokalman.models.system import System
 OF_COVARIANCES = ("std", "covariance", "displacement_std", "innovation_std")
 """The outputs that exist once."""
 
-_MEANS_CANCEL = 1e-9  # where smoothing shrinks a variance by more, x + P r is off by 1e-8 standard deviations
+_SUDDEN_DROP = 1e-6  # of a filtered variance in one epoch; before it, x + P r loses six digits or more
+_ROUNDING = 1e-12  # of a state's process noise: a smaller variance is a zero
 
 
 def share_covariances(system: System, y: Floats) -> bool:
@@ -82,13 +83,14 @@ class CommonRun(Run):
         self.carry.sums[1:, block, 0, MANTISSA:] = self.carry.sums[0, block, 0, MANTISSA:]
 
     def _means_cancel(self, tape: Tape, block: int, start: int) -> bool:
-        """Whether the first series needed the RTS step for its means, which `move_means` does not have."""
+        """Whether the means need the RTS step, as at the end of a long gap. `move_means` does not have it."""
         if start == self.epochs:
             return False
-        n, m, epochs = self.system.states, self.system.channels, slice(max(start - 1, 0), None)
+        n, m, Q = self.system.states, self.system.channels, self.system.process_noise
         for state in range(n):
-            filtered = tape.records[0, 0, epochs, n + m + state * (state + 3) // 2, 0]
-            if (self.outputs.std[0, block, epochs, state, 0] ** 2 < _MEANS_CANCEL * filtered).any():
+            variances = tape.records[0, 0, max(start - 1, 0) :, n + m + state * (state + 3) // 2, 0]
+            before = variances[:-1][variances[1:] < _SUDDEN_DROP * variances[:-1]]
+            if (before > _ROUNDING * Q[0, block % Q.shape[1], :, state, state].min()).any():
                 return True
         return False
 
