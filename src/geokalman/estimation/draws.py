@@ -82,9 +82,9 @@ def simulate_smoothed(
         >>> import geokalman as gk
         >>> model = gk.RandomWalk(0.001) + gk.WhiteNoise(0.003)
         >>> y = gk.simulate(model, 500, seed=0).observations
-        >>> paths = gk.simulate_smoothed(model, y, 1000, seed=1).displacement
+        >>> paths = gk.simulate_smoothed(model, y, 5000, seed=1).displacement
         >>> print(paths.shape, f"{1000 * paths[:, 250].std():.1f} mm")
-        (1000, 500) 1.2 mm
+        (5000, 500) 1.2 mm
     """
     check_model(model)
     warn_of_unused_index(model, y, t, dt)

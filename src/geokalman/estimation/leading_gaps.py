@@ -44,7 +44,8 @@ def held_states(system: System, y: Floats, start: Start | None, first: int) -> H
     def in_the_gap(table: Floats) -> Floats:
         return table[:, :, system.steps[:horizon]] if table.shape[2] > 1 else table
 
-    T, Q = in_the_gap(system.transition), in_the_gap(system.process_noise)
+    # A series that could not be fitted has NaN in its model.
+    T, Q = np.nan_to_num(in_the_gap(system.transition)), in_the_gap(system.process_noise)
     seen = (system.design[:, :, : horizon + 1] != 0).any(axis=2)
     wakes, undo = np.zeros((*y.shape[:2], 1, system.states, 1)), np.zeros(T.shape)
     needed = False
