@@ -80,7 +80,18 @@ class GivenNoiseSettings(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RunSettings(InfluenceSettings, GivenNoiseSettings, SelectionSettings):
+class VerdictSettings(Settings):
+    significance: float = option(
+        0.01,
+        Kind.NUMBER,
+        "The chance of calling a still file moved, over all its axes and points. Default: 0.01.",
+        "CHANCE",
+        most=0.5,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunSettings(VerdictSettings, InfluenceSettings, GivenNoiseSettings, SelectionSettings):
     motion: str = option(
         "auto",
         Kind.TEXT,
@@ -112,7 +123,7 @@ class RunSettings(InfluenceSettings, GivenNoiseSettings, SelectionSettings):
         """Times that state no zone or order are read as those of the series are."""
         from geokalman.formats.tables.forces import read_forces
 
-        shared = {name: self.reading.get(name) for name in ("timezone", "date_order", "date")}
+        shared = {name: self.reading.get(name) for name in ("timezone", "date_order", "date", "encoding")}
         return None if self.forces is None else read_forces(self.forces, **shared)
 
 

@@ -34,7 +34,8 @@ class Shots:
         failed: how many failed shots the file records, by target.
         name: the file's name.
         format: the format that was read.
-        notes: sentences for the user: what was dropped, assumed or looks wrong.
+        notes: sentences for the user: what was dropped or assumed.
+        warnings: sentences that belong beside any verdict: what may have been read wrongly, or not at all.
         dropped: how many rows were left out, by reason.
     """
 
@@ -56,6 +57,7 @@ class Shots:
     format: str = ""
     notes: tuple[str, ...] = ()
     dropped: Mapping[str, int] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.time)
@@ -80,3 +82,9 @@ def arrays_of(shots: Shots) -> dict[str, NDArray[Any]]:
     """The arrays that these shots have, by name."""
     values = {each.name: getattr(shots, each.name) for each in fields(shots)}
     return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+
+
+def look_like_elevations(zenith: Floats) -> bool:
+    """Whether most sights would rise by over 45°, as they do when angles from the horizon are misread."""
+    aimed = zenith[np.isfinite(zenith) & (zenith != 0)]
+    return bool(2 * (np.cos(aimed) > np.cos(np.pi / 4)).sum() > len(aimed))
