@@ -250,6 +250,24 @@ def _reweighted(
     return residuals, weights, converged
 
 
+def _kept(
+    problems: _Problems, basis: Basis, outliers: Booleans, standardised: Floats, limits: Floats
+) -> tuple[Booleans, Basis, tuple[Floats | None, Floats, Floats]]:
+    """The observations that stay, with their basis and its precision. An outlier that is in dispute stays too."""
+    if not outliers.any():
+        return problems.present, basis, basis.precision()
+    cleaned = problems.basis(~outliers)
+    precision, leverage = cleaned.precision(), basis.precision()[2]
+    defective = np.asarray(cleaned.undetermined.any(axis=1))
+    disputed = without_a_check(problems.basis, outliers, defective, (leverage, precision[2]))
+    disputed |= tied(problems.basis, outliers, leverage, standardised, limits)
+    kept = problems.present & (~outliers | disputed)
+    if disputed.any():
+        cleaned = problems.basis(kept)
+        precision = cleaned.precision()
+    return kept, cleaned, precision
+
+
 def _solve(problems: _Problems, basis: Basis, method: str, threshold: float | None) -> dict[str, Any]:
     values, present = problems.values, problems.present
     freedom = present.sum(axis=1) - problems.unknowns
@@ -278,17 +296,10 @@ def _solve(problems: _Problems, basis: Basis, method: str, threshold: float | No
     parameters = basis.parameters(coefficients)
     outliers = (np.abs(residuals) > limits[:, None] * scale) & (method != "l2")
 
-    cleaned = problems.basis(~outliers) if outliers.any() else basis
-    cofactors, variances, leverage = cleaned.precision()
-    disputed = np.zeros(outliers.shape, dtype=bool)
-    if outliers.any():
-        full_leverage, defective = basis.precision()[2], np.asarray(cleaned.undetermined.any(axis=1))
-        disputed = without_a_check(problems.basis, outliers, defective, (full_leverage, leverage))
-        disputed |= tied(problems.basis, outliers, full_leverage, residuals / scale, limits)
-    kept, undecided = present & (~outliers | disputed), np.asarray(disputed.any(axis=1))
-    if undecided.any():
-        cleaned = problems.basis(kept)
-        cofactors, variances, leverage = cleaned.precision()
+    kept, cleaned, (cofactors, variances, leverage) = _kept(
+        problems, basis, outliers, residuals / scale, limits
+    )
+    undecided = np.asarray((kept & outliers).any(axis=1))
     least_squares = undecided | (method == "l1+l2")
     if least_squares.any():
         parameters[least_squares] = cleaned.parameters(cleaned.project(values * kept))[least_squares]

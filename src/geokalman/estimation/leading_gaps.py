@@ -49,7 +49,7 @@ def held_states(system: System, y: Floats, start: Start | None, first: int) -> H
     seen = (system.design[:, :, : horizon + 1] != 0).any(axis=2)
     wakes, undo = np.zeros((*y.shape[:2], 1, system.states, 1)), np.zeros(T.shape)
     needed = False
-    for group in tied_groups(((T != 0).any(axis=(0, 1, 2))) | (Q != 0).any(axis=(0, 1, 2))):
+    for group in tied_groups((T != 0).any(axis=(0, 1, 2)) | (Q != 0).any(axis=(0, 1, 2))):
         unknown = group[system.diffuse[group]]
         if not len(unknown):
             continue
@@ -57,15 +57,19 @@ def held_states(system: System, y: Floats, start: Start | None, first: int) -> H
         regular = np.zeros(T.shape[:2], dtype=bool)
         if set(group.tolist()) <= {*unknown.tolist(), *system.further_levels}:
             undo[..., group[:, None], group], regular = _inverses(T[..., group[:, None], group])
-        _warn_if_lost(
-            T[:, :, :1, unknown[:, None], unknown], np.where(regular | (woken == y.shape[2]), 0, woken)
-        )
+        carried_through = np.where(regular | (woken == y.shape[2]), 0, woken)
+        _warn_if_lost(T[:, :, :1, unknown[:, None], unknown], carried_through)
         may_hold = regular & (woken >= first + early.shape[2]) & _untouched(system, start, unknown)
-        wakes[:, :, 0, group, 0] = np.where(may_hold, np.minimum(woken, horizon), 0)[..., None]
-        shrinkage = np.where(may_hold, np.linalg.slogdet(T[..., group[:, None], group])[1].mean(axis=2), 0.0)
-        limit = _LOST_ALONE if len(group) == 1 else _LOST_AMONG_OTHERS
-        needed |= bool((shrinkage * wakes[:, :, 0, group[0], 0] < math.log(limit)).any())
+        held_for = np.where(may_hold, np.minimum(woken, horizon), 0)
+        wakes[:, :, 0, group, 0] = held_for[..., None]
+        needed |= _dies_away(T[..., group[:, None], group], held_for)
     return Held(wakes, undo, needed) if wakes.any() else Held()
+
+
+def _dies_away(T: Floats, epochs: Integers) -> bool:
+    """Whether, in some job, so many steps would leave too little of a state to estimate it."""
+    per_step = np.where(epochs > 0, np.linalg.slogdet(T)[1].mean(axis=2), 0.0)
+    return bool((per_step * epochs < math.log(_LOST_ALONE if T.shape[-1] == 1 else _LOST_AMONG_OTHERS)).any())
 
 
 def _warn_if_lost(T: Floats, gaps: Integers) -> None:
