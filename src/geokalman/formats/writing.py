@@ -12,6 +12,7 @@ import polars as pl
 from numpy.typing import ArrayLike
 
 from geokalman._files import replacing
+from geokalman._forking import refuse_after_fork
 
 _FORMULA = r"^(\s*[=+@-]|[\t\r])"
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
@@ -25,6 +26,7 @@ def write_table(path: Path, columns: Mapping[str, ArrayLike], *, decimals: int |
     Datetimes are UTC, and NaN is an empty cell. In CSV, `decimals` rounds all floats; by default they
     keep every digit.
     """
+    refuse_after_fork()
     with replacing(path) as temporary, temporary.open("wb") as file:
         if path.suffix.lower() == ".parquet":
             _frame(columns).with_columns(pl.col(pl.Datetime).dt.replace_time_zone("UTC")).write_parquet(file)
@@ -39,6 +41,7 @@ def csv_text(columns: Mapping[str, ArrayLike], *, decimals: int | None = None, h
 
 def column_names(path: Path) -> list[str]:
     """Those of a table as `write_table` writes it. Any other file gives other names, or none."""
+    refuse_after_fork()
     try:
         with path.open("rb") as file:
             if path.suffix.lower() == ".parquet":
