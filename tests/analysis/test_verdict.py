@@ -263,3 +263,19 @@ def test_the_slips_of_an_ice_stream_are_named_and_the_band_between_them_is_narro
 def test_no_point_of_a_load_test_is_called_still(shared):
     points = gk.run(shared / "total-station" / "fifteen_points.csv").summary["verdict"]["points"]
     assert "still" not in {point["state"] for name, point in points.items() if name != "200"}
+
+
+def test_a_smooth_and_finely_rounded_output_has_no_outliers():
+    series = record("smoothed", 3)
+    turned = 1e-9 * np.random.default_rng(0).standard_normal(series.values.shape)  # into local axes
+    result = gk.run(replace(series, values=np.round(series.values / 2e-4) * 2e-4 + turned))
+    assert (result.table["flag"] == "rejected").sum() == 0
+
+
+def test_with_a_given_noise_one_step_is_listed_once():
+    step = 0.05 * (np.arange(3600) >= 1440)
+    counts = [
+        len(gk.run(series_of(step + noise(3600, seed)), noise=NOISE).summary["steps"]) for seed in range(40)
+    ]
+    assert np.mean(np.equal(counts, 1)) >= 0.95
+    assert max(counts) <= 2

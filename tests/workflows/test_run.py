@@ -116,7 +116,7 @@ def test_still_records_seldom_get_a_verdict_of_movement():
 def test_the_band_holds_a_moving_truth(truth, given):
     """A fitted noise allows for slower noise than the record shows. This noise has none, so that band is wider."""
     true, inside, widths = truth(np.linspace(0, 1, 3600)), [], []
-    for seed in range(30):
+    for seed in range(100):
         result = gk.run(series_of(true + noise(3600, seed)), noise=given)
         widths.append(np.median(result.table["up_std_m"]) / np.std(result.table["up_observed_m"] - true))
         assert result.summary["verdict"]["moved"]

@@ -74,7 +74,8 @@ def _restless_stretches(y: Floats, scale: Floats) -> tuple[Booleans, Booleans]:
         return shaking, noisy
     changes = np.diff(y, prepend=y[0]) / scale
     changes -= _running_median(changes, _WINDOW + _WINDOW // 2)  # a fast movement is no scatter
-    local = MAD_TO_STD * _running_median(np.abs(changes), _WINDOW) / (robust_std(changes) or np.inf)
+    usual = max(robust_std(changes), resolution(y, thresholds.FINEST))
+    local = MAD_TO_STD * _running_median(np.abs(changes), _WINDOW) / (usual or np.inf)
     for start, stop in runs(local > thresholds.SHAKING / 2):
         wide, highest = slice(max(start - _WINDOW // 2, 0), stop + _WINDOW // 2), local[start:stop].max()
         if highest < thresholds.SHAKING:
