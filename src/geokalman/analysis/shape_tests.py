@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
 
-from geokalman._typing import Booleans
+from geokalman._typing import Booleans, Integers
 from geokalman.analysis import thresholds
 from geokalman.analysis.blocks import Blocks
 from geokalman.analysis.gross import gross_chance
@@ -111,5 +112,17 @@ def with_fault(tested: Tested, blocks: Blocks, limits: Limits) -> Tested:
     edge = shape.edges[0]
     # A point may well move in a long outage, as between two campaigns. In a brief one, a wrong fix is likelier.
     brief = seconds[edge] - seconds[max(edge - 1, 0)] < thresholds.BRIEF_OUTAGE * blocks.duration
-    suspect = np.append(limits.new_fixes, limits.after_outages if brief or shape.kind == "load" else [])
-    return replace(tested, fault="new fix") if edge in np.searchsorted(seconds, suspect) else tested
+    suspect = [limits.new_sources]
+    if not _fixed_twice(shape, np.searchsorted(seconds, limits.new_fixes), len(seconds)):
+        suspect += [limits.new_fixes, *([limits.after_outages] if brief or shape.kind == "load" else [])]
+    return (
+        replace(tested, fault="new fix")
+        if edge in np.searchsorted(seconds, np.concatenate(suspect))
+        else tested
+    )
+
+
+def _fixed_twice(shape: Shape, fixes: Integers, epochs: int) -> bool:
+    """Whether each level of a shape holds through a further fix. Two wrong fixes would seldom agree."""
+    bounds = [0, *shape.edges, epochs]
+    return all(((start < fixes) & (fixes < stop)).any() for start, stop in pairwise(bounds))

@@ -26,7 +26,8 @@ class Limits:
     stated_std: float | None = None  # the file's usual sigma
     rounding: float = 0.0  # the step, where it is too coarse to average out
     settled: float = 0.0  # until then, a converging solution may drift
-    new_fixes: Floats = field(default_factory=lambda: np.zeros(0))  # or a new base, or other satellites
+    new_fixes: Floats = field(default_factory=lambda: np.zeros(0))
+    new_sources: Floats = field(default_factory=lambda: np.zeros(0))  # another base, or other satellites
     after_outages: Floats = field(default_factory=lambda: np.zeros(0))
     of_others: float = 0.0  # the slow noise that the point's other axes let one expect here
     weather: float = 0.0  # the slow noise that the air may add along a total station's sight
@@ -63,12 +64,13 @@ def check_solution(selection: Selection) -> SolutionCheck:
     rounding = {name: _rounding(series, channel, ~left_out) for channel, name in enumerate(series.channels)}
     if coarse := {name: step for name, step in rounding.items() if step}:
         findings.append(Finding("rounded_nmea" if series.format == "nmea" else "rounded", step_m=coarse))
-    new_fixes = seconds[_first_epochs(series.time, [*selection.after_worse, *series.base_changes])]
+    new_fixes = seconds[_first_epochs(series.time, list(selection.after_worse))]
+    new_sources = seconds[_first_epochs(series.time, list(series.base_changes))]
     if selection.relative_std is not None:
         changes = np.abs(np.diff(np.log(selection.relative_std), axis=0)).max(axis=1, initial=0.0)
         new_geometry = changes > math.log(thresholds.NEW_GEOMETRY)
         if new_geometry.sum() < 0.05 * len(series):  # else the sigmas are only noisy
-            new_fixes = np.append(new_fixes, seconds[1:][new_geometry])
+            new_sources = np.append(new_sources, seconds[1:][new_geometry])
     after_outages = seconds[outages(seconds, thresholds.OUTAGE)]
     limits = [
         Limits(
@@ -78,6 +80,7 @@ def check_solution(selection: Selection) -> SolutionCheck:
             rounding[name],
             settled,
             new_fixes,
+            new_sources,
             after_outages,
         )
         for channel, name in enumerate(series.channels)
