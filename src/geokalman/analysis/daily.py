@@ -130,11 +130,11 @@ class _Record:
     def searched(self, motion: str, fitted: Fit) -> "_Record":
         """With the steps that stand out under this noise, found afresh, and the relaxations that follow them."""
         record, critical = replace(self, found_steps=(), found_relaxations=()), thresholds.DAILY_STEP
-        steps: dict[int, float] = {}
+        series = record.channel
         while True:
             model = record.model(motion)._with(fitted.parameters)
-            scan = search_steps(model, replace(record.channel, steps=steps), critical)
-            steps = {epoch: size for epoch, (size, _) in scan.sizes.items()}
+            scan = search_steps(model, series, critical)
+            series = replace(scan.series, steps={epoch: size for epoch, (size, _) in scan.sizes.items()})
             stepped = replace(record, found_steps=tuple(scan.sizes), smallest_step=critical * scan.usual_std)
             relaxation = stepped.best_relaxation(motion, fitted, scan.sizes)
             if relaxation is None:
