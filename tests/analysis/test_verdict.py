@@ -279,3 +279,13 @@ def test_with_a_given_noise_one_step_is_listed_once():
     ]
     assert np.mean(np.equal(counts, 1)) >= 0.95
     assert max(counts) <= 2
+
+
+def test_an_inconclusive_estimate_stays_with_the_data_and_its_band_holds_the_still_point():
+    results = [gk.run(moving(record("ordinary", seed), "ramp", 4.5)[0]) for seed in range(12)]
+    unsure = [each for each in results if each.summary["movement"]["east"]["state"] == "inconclusive"]
+    assert len(unsure) >= 2
+    for result in unsure:
+        east, table = result.summary["movement"]["east"], result.table
+        assert 0.005 < east["change_m"] < 1.96 * east["change_std_m"]
+        assert np.std(table["east_m"] - table["east_observed_m"]) < 0.8 * np.std(table["east_observed_m"])

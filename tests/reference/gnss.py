@@ -60,7 +60,8 @@ def _converging(rng):
 
 def _rounded(rng):
     step = np.array([0.013, 0.018, 0.1]) / LEVELS
-    return step * np.round(_flicker(rng) / step + rng.random(3))
+    offset = rng.random(3)
+    return step * (np.round(_flicker(rng) / step + offset) - offset)
 
 
 TRAITS = {

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from geokalman._typing import Booleans, Floats
+from geokalman._units import Z95
 from geokalman.analysis import thresholds
 from geokalman.analysis.axis import Axis, AxisSettings, noise_std
 from geokalman.analysis.blocks import Blocks
@@ -19,6 +20,7 @@ from geokalman.analysis.path import (
     fast_spells,
     follow_data,
     follow_shapes,
+    holding,
     shaking_variances,
     smooth_path,
     with_heavy_tails,
@@ -145,6 +147,12 @@ def open_size_of(tested: TestedAxis, settings: AxisSettings) -> float:
     return max((size for size in sizes if size > noise.std), default=0.0)
 
 
+def _clear_steps(model: Terms, series: ChannelSeries) -> dict[int, tuple[float, float]]:
+    """Without those that the finished path can do without."""
+    sizes = Scan(model, series).sizes if series.steps else {}
+    return {epoch: (size, std) for epoch, (size, std) in sizes.items() if abs(size) > Z95 * std}
+
+
 def _conclude(
     name: str, y: Floats, tested: TestedAxis, settings: AxisSettings, shared: Floats | None
 ) -> Axis:
@@ -152,11 +160,16 @@ def _conclude(
     noise, automatic = movement.noise, settings.motion == "auto"
     path, significant = smooth_path(model, series), movement.chance <= settings.significance
     findings, open_size = list(tested.findings), 0.0 if significant else open_size_of(tested, settings)
-    if automatic and not significant:
+    motion = _motion(movement) if shared is None else "still"
+    if automatic and open_size and movement.rival and not movement.rival.fault:
+        # Where a movement is as likely as none, the estimate stays with the data, and the band holds the still point.
+        likely = replace(movement, found=[*movement.found, replace(movement.rival, abrupt=False)], rival=None)
+        model, series, _ = _model(replace(tested, movement=likely), settings, shared)
+        path, motion = holding(smooth_path(model, series), path), _motion(likely)
+    elif automatic and not significant:
         path = with_rival(path, series, movement)
     elif automatic and not noise.gaussian:
         path = with_heavy_tails(path, series, noise)
-    motion = _motion(movement) if shared is None else "still"
     smooth_sizes = [abs(each.size) for each in movement.found if not each.abrupt and not each.fault]
     if (
         not automatic
@@ -193,7 +206,7 @@ def _conclude(
         p_value=movement.chance,
         significant=significant,
         velocity=movement.velocity,
-        steps=Scan(model, series).sizes if series.steps else {},
+        steps=_clear_steps(model, series),
         spells=spells if automatic else (),
         smallest_step=movement.smallest_step,
         smallest_drift=movement.smallest_drift,

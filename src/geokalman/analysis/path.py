@@ -11,6 +11,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from geokalman._typing import Booleans, Floats, Integers
+from geokalman._units import Z95
 from geokalman.analysis import thresholds
 from geokalman.analysis.movement import Movement
 from geokalman.analysis.noise import Noise, changes_of_means, fit_noise
@@ -32,6 +33,7 @@ _MISFIT = 0.15  # of a sudden shape's size: how far the real movement may be fro
 _MOST_REFITS = 4
 _TAIL = 1.5  # times the unseen noise: with it, 95 % bands hold the changes that were added in the trials
 _EDGE = 0.12  # of its highest speed: where a slip begins and ends
+_JUMP = 0.7  # of the way that a spell covers, between two epochs
 _FAST = 4.0  # times the mean speed
 
 
@@ -199,6 +201,15 @@ def with_heavy_tails(path: Path, series: ChannelSeries, noise: Noise) -> Path:
     )
 
 
+def holding(path: Path, other: Path) -> Path:
+    """With a band that also holds another path."""
+    return replace(
+        path,
+        std=np.hypot(path.std, (path.displacement - other.displacement) / Z95),
+        change_std=np.hypot(path.change_std, (path.change - other.change) / Z95),
+    )
+
+
 def with_rival(path: Path, series: ChannelSeries, movement: Movement) -> Path:
     """The band of a still axis must hold the movement that the test could not tell from noise."""
     drift = movement.velocity[1] * (series.seconds - series.seconds[0])
@@ -227,4 +238,12 @@ def fast_spells(
         highest = speed[start:stop].max()
         first, last = start + np.flatnonzero(speed[start:stop] > _EDGE * highest)[[0, -1]]
         fast[first : last + 1] |= highest > _FAST * mean and not shaking[start:stop].any()
-    return tuple((start, stop - 1) for start, stop in runs(fast) if np.ptp(change[start:stop]) > least)
+    spells = [(start, stop) for start, stop in runs(fast) if np.ptp(change[start:stop]) > least]
+    return tuple(_narrowed(change, start, stop) for start, stop in spells)
+
+
+def _narrowed(change: Floats, start: int, stop: int) -> tuple[int, int]:
+    """A smoothed speed spreads a jump over many epochs."""
+    steps = np.abs(np.diff(change[start:stop]))
+    jump = start + int(steps.argmax())
+    return (jump, jump + 1) if steps.max() > _JUMP * steps.sum() else (start, stop - 1)
