@@ -25,6 +25,7 @@ from geokalman.analysis.path import (
     smooth_path,
     with_heavy_tails,
     with_rival,
+    with_unproven,
 )
 from geokalman.analysis.periodicity import dominant_cycle
 from geokalman.analysis.steps import ChannelSeries, Scan
@@ -170,6 +171,8 @@ def _conclude(
         path = with_rival(path, series, movement)
     elif automatic and not noise.gaussian:
         path = with_heavy_tails(path, series, noise)
+    if automatic:
+        path = with_unproven(path, series, movement, settings.significance)
     smooth_sizes = [abs(each.size) for each in movement.found if not each.abrupt and not each.fault]
     if (
         not automatic

@@ -210,6 +210,19 @@ def holding(path: Path, other: Path) -> Path:
     )
 
 
+def with_unproven(path: Path, series: ChannelSeries, movement: Movement, significance: float) -> Path:
+    """The estimate also follows shapes that may be noise, or a fault of the solution. The band holds it without them."""
+    unproven = [each for each in movement.found if each.fault or each.chance > significance]
+    if not unproven:
+        return path
+    added = np.sum([each.size * each.shape.at(movement.blocks) for each in unproven], axis=0)
+    added = _at_all_epochs(added, series, series.present)
+    without = replace(
+        path, displacement=path.displacement - added + np.median(added), change=path.change - added + added[0]
+    )
+    return holding(path, without)
+
+
 def with_rival(path: Path, series: ChannelSeries, movement: Movement) -> Path:
     """The band of a still axis must hold the movement that the test could not tell from noise."""
     drift = movement.velocity[1] * (series.seconds - series.seconds[0])
