@@ -211,7 +211,7 @@ def holding(path: Path, other: Path) -> Path:
 
 
 def with_unproven(path: Path, series: ChannelSeries, movement: Movement, significance: float) -> Path:
-    """The estimate also follows shapes that may be noise, or a fault of the solution. The band holds it without them."""
+    """The estimate also follows shapes that may be noise or a fault. The band holds the path without them."""
     unproven = [each for each in movement.found if each.fault or each.chance > significance]
     if not unproven:
         return path

@@ -1,7 +1,6 @@
-"""Writing tables, and file names that are safe to make from the names in a file."""
+"""Writing tables."""
 
 import csv
-import hashlib
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,8 +14,6 @@ from geokalman._files import replacing
 from geokalman._forking import refuse_after_fork
 
 _FORMULA = r"^(\s*[=+@-]|[\t\r])"
-_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
-_LONGEST_NAME = 60
 _LONGEST_HEADER = 1 << 16
 
 
@@ -50,15 +47,6 @@ def column_names(path: Path) -> list[str]:
     except (OSError, pl.exceptions.PolarsError):
         return []
     return [name.removeprefix("'") for name in next(csv.reader(line.splitlines()[:1]), [])]
-
-
-def safe_file_name(name: str) -> str:
-    """A name that stays inside its folder on any system. One that had to change gets a hash."""
-    safe = re.sub(r"[^\w.-]", "_", name).strip(".-")
-    safe = safe.encode()[:_LONGEST_NAME].decode(errors="ignore")
-    if safe == name and safe and not _DEVICES.match(safe):
-        return safe
-    return f"{safe.replace('.', '_')}_{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:8]}"
 
 
 def _frame(columns: Mapping[str, ArrayLike]) -> pl.DataFrame:

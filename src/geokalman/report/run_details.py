@@ -122,11 +122,14 @@ def rejected_rows(point: Point, axis: Axis) -> list[list[str]]:
 
 def noise_rows(point: Point, axis: Axis) -> list[list[str]]:
     parameters, rows = axis.model._parameters(), []
+    coloured = [label for label, term in axis.model._labelled() if term._label == "gauss_markov"]
+    unseen = [] if axis.daily else coloured[-1:]
     for label, term in axis.model._labelled():
         sigma, alpha = parameters.get(f"{label}.sigma"), parameters.get(f"{label}.alpha")
         if term._is_noise and sigma is not None and sigma > 1e-3 * axis.noise_std:
             name = {"white_noise": "white", "gauss_markov": "Gauss-Markov"}.get(term._label, term._label)
             time = "" if alpha is None else format_duration(1 / float(alpha))
+            name = "slower noise (assumed)" if label in unseen else name
             rows.append([name, format_length(float(sigma)), time])
     return rows
 

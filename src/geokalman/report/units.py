@@ -43,7 +43,7 @@ def with_band(metres: float | None, std: float | None, per: str = "") -> str:
         return "undetermined"
     half = 1e3 * Z95 * std
     decimals = min(max(1 - math.floor(math.log10(half)), 0), 6) if half > 0 else 3
-    return f"{1e3 * metres:+.{decimals}f} ± {half:.{decimals}f} mm{per}"
+    return f"{1e3 * metres:+z.{decimals}f} ± {half:.{decimals}f} mm{per}"
 
 
 def speed_with_band(speed: float, std: float, duration: float) -> str:

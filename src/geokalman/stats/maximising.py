@@ -72,13 +72,6 @@ def derivatives(values: Floats, size: int, spacing: float) -> tuple[Floats, Floa
     return (ahead - behind)[:, :size] / (2 * spacing), curvature
 
 
-def curvature_at(objective: Callable[[Floats], Floats], point: Floats, spacing: float) -> Floats:
-    """The negative Hessian of one problem, whose objective takes (points, parameters)."""
-    values = objective(point + spacing * stencil(len(point)))
-    curvature: Floats = derivatives(values[None], len(point), spacing)[1][0]
-    return curvature
-
-
 def _newton_step(gradient: Floats, curvature: Floats, free: Booleans) -> tuple[Floats, Floats, Floats]:
     """The step over the free parameters, the gain that it promises, and the standard deviations."""
     reduced = np.where(free[:, :, None] & free[:, None, :], curvature, np.eye(free.shape[1]))

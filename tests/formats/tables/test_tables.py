@@ -13,7 +13,7 @@ import geokalman as gk
 from geokalman.errors import InputError
 from geokalman.formats.reader import read_points
 from geokalman.formats.tables.forces import read_forces
-from geokalman.formats.writing import csv_text, safe_file_name, write_table
+from geokalman.formats.writing import csv_text, write_table
 from tests.formats import samples
 from tests.formats.samples import ENU, LLH, TIME, UTC, XYZ
 
@@ -280,14 +280,9 @@ def test_written_tables_read_back_exactly(tmp_path, name):
     assert_array_equal(points["=1+1"].values[:, 0], up[::6])
 
 
-def test_names_never_become_formulas_or_paths():
+def test_names_never_become_formulas():
     text = csv_text({"time": TIME[:2], "=x": ["=SUM(A1)", "P-1"], "up_m": [-0.5, np.nan]})
     assert text == "time,'=x,up_m\n2021-03-31T23:59:57Z,'=SUM(A1),-0.5\n2021-03-31T23:59:58Z,P-1,\n"
-    names = ["../up", "a/b", "a\\b", "a_b", "", "..", "NUL", "con.txt", "x" * 500, "C:"]
-    safe = [safe_file_name(name) for name in names]
-    assert len(set(safe)) == len(names)
-    assert all(name.replace("_", "").isalnum() and len(name) < 80 for name in safe)
-    assert safe_file_name("Pier-3.1") == "Pier-3.1"
 
 
 @pytest.mark.parametrize("names", [("east", "north", "up"), ("gap",)])
