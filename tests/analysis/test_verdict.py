@@ -2,6 +2,7 @@
 
 import csv
 import json
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -289,3 +290,38 @@ def test_an_inconclusive_estimate_stays_with_the_data_and_its_band_holds_the_sti
         east, table = result.summary["movement"]["east"], result.table
         assert 0.005 < east["change_m"] < 1.96 * east["change_std_m"]
         assert np.std(table["east_m"] - table["east_observed_m"]) < 0.8 * np.std(table["east_observed_m"])
+
+
+def odd_record(seed):
+    """A mix of what a record can hold, at any length, rate and scale."""
+    rng = np.random.default_rng(seed)
+    count = int(np.exp(rng.uniform(np.log(15), np.log(1500))))
+    shocks, k = rng.standard_normal((4, count)), np.arange(count)
+    parts = [
+        shocks[0],
+        np.cumsum(shocks[1]),
+        np.cumsum(np.cumsum(shocks[2])) / count,
+        np.cumsum(shocks[3] * (rng.random(count) < 3 / count)),
+        rng.standard_cauchy(count),
+        np.sin(k * rng.random()),
+        k / count,
+    ]
+    y = 10 ** rng.uniform(-5, 0, 7) * (rng.random(7) < 0.4) @ parts + 1e-6 * shocks[0] * (seed % 2)
+    if rng.random() < 0.3:
+        y = np.round(y, int(rng.integers(1, 5)))
+    y[rng.random(count) < rng.choice([0, 0, 0.2])] = np.nan
+    fixed = {"quality": np.ones(count, dtype=np.int8)} if rng.random() < 0.5 else {}
+    series = series_of(y, dt=rng.choice([0.2, 30, 3600]), **fixed)
+    return series.select((k < count / 3) | (k > count * rng.choice([0, 0.6])))
+
+
+def test_any_record_gets_a_finite_estimate_or_a_clear_refusal():
+    judged = 0
+    for seed in range(150):
+        with suppress(gk.GeokalmanError):
+            table = gk.run(odd_record(seed)).table
+            assert np.isfinite(table["up_m"]).all(), seed
+            assert (table["up_std_m"] > 0).all(), seed
+            assert np.isfinite(table["up_std_m"]).all(), seed
+            judged += 1
+    assert judged > 110

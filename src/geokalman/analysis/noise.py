@@ -30,6 +30,7 @@ _LEAST_WHITE = 0.1  # of the coloured noise: the filter must not take smooth noi
 _SHAPE_VARIANCE = 16.0  # of a usual shape's size in n epochs of unit white noise, times n
 _QUARTILE_OF_CHANGES = 0.45  # of white noise with the standard deviation 1
 _NEGLIGIBLE = 1e-4
+_MOST_STEPS = 10_000
 
 
 class Coloured(NamedTuple):
@@ -120,6 +121,13 @@ def changes_of_means(y: Floats, weights: Floats, epochs: int, stride: int = 1) -
     return means[late] - means[early], epochs * (1 / weight[early] + 1 / weight[late]) / 2
 
 
+def _non_negative(design: Floats, observed: Floats) -> tuple[Floats, float]:
+    """Neighbouring correlation times give nearly equal columns, which need more steps than SciPy allows by default."""
+    lengths = np.linalg.norm(design, axis=0)
+    factors, misfit = nnls(design / lengths, observed, maxiter=_MOST_STEPS)
+    return factors / lengths, float(misfit)
+
+
 def _fit_terms(residuals: Floats, blocks: Blocks) -> tuple[float, list[Coloured], dict[str, float]]:
     """White noise and the best pair of Gauss-Markov terms, with rough standard errors of their sigmas."""
     count, weights = len(residuals), blocks.relative_std**-2
@@ -133,11 +141,11 @@ def _fit_terms(residuals: Floats, blocks: Blocks) -> tuple[float, list[Coloured]
     )
     root = np.sqrt(np.minimum(count / lengths, _MOST_FREEDOM) / 2)
     # A low variance would weigh too much by itself, so the weights come from a first fit of all terms.
-    smoothed = design @ nnls(design * (root / observed)[:, None], root)[0]
+    smoothed = design @ _non_negative(design * (root / observed)[:, None], root)[0]
     design, observed = design * (root / smoothed)[:, None], observed * root / smoothed
     choices = [[0, *pair] for pair in combinations(range(1, len(times) + 1), min(_FITTED_TERMS, len(times)))]
-    chosen = min(choices, key=lambda columns: nnls(design[:, columns], observed)[1])
-    variances = nnls(design[:, chosen], observed)[0]
+    chosen = min(choices, key=lambda columns: _non_negative(design[:, columns], observed)[1])
+    variances = _non_negative(design[:, chosen], observed)[0]
     std = np.sqrt(variances)
     errors = np.sqrt(np.abs(np.diagonal(np.linalg.pinv(design[:, chosen].T @ design[:, chosen]))))
     errors = np.sqrt(variances + errors) - std
