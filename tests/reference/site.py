@@ -78,6 +78,79 @@ def simulate_site(seed=0, cycles=428, names=NAMES, moves=None, faces=1, gross=0.
     )
 
 
+def ramp(cycles, size):
+    return np.linspace(0, 1, cycles)[:, None] * np.array(size)
+
+
+def scattered_homes(seed, references=4, targets=5, reach=(60, 220)):
+    """References all round, and targets on one side."""
+    rng = np.random.default_rng(seed)
+    around = (np.arange(references) + rng.uniform(-0.3, 0.3, references)) * 2 * np.pi / references
+    azimuth = np.concatenate([around, rng.uniform(0.3, 1.6, targets)])
+    distance = np.concatenate([rng.uniform(*reach, references), rng.uniform(30, 160, targets)])
+    rise = rng.uniform(-0.12, 0.12, len(azimuth))
+    places = distance[:, None] * np.stack([np.sin(azimuth), np.cos(azimuth), rise], axis=1)
+    names = [f"R{i + 1}" for i in range(references)] + [f"M{i + 1}" for i in range(targets)]
+    return dict(zip(names, places, strict=True))
+
+
+def simulate_pillar(
+    homes, seed=0, cycles=240, shift=0.0, tilt=0.0, turn=0.0, moves=None, gross=0.005, missing=0.0
+):
+    """Hourly cycles in two faces from an instrument that moves, with 1" and 0.3 mm of noise.
+
+    `shift` is (cycles, 3) in metres, and `tilt` (cycles, 2) is how far the axis leans east and north.
+    """
+    from scipy.spatial.transform import Rotation
+
+    rng, names, hours = np.random.default_rng(seed), list(homes), np.arange(cycles)[:, None]
+    truth = np.zeros((cycles, len(names), 3))
+    for name, movement in (moves or {}).items():
+        truth[:, names.index(name)] = movement
+    lean = np.broadcast_to(tilt, (cycles, 2))
+    axes = Rotation.from_rotvec(np.stack([-lean[:, 1], lean[:, 0], np.zeros(cycles)], axis=1)).as_matrix()
+    seen = np.array(list(homes.values())) + truth - np.broadcast_to(shift, (cycles, 3))[:, None]
+    clean = polar(seen @ axes)
+    corrections = np.array([8 * ARCSEC, 0.8, 6e-6]) * (
+        np.sin(2 * np.pi * hours / 24 + rng.uniform(0, 6, 3))
+        + np.cumsum(rng.normal(0, 0.015, (cycles, 3)), 0)
+    )
+    corrections[:, 0] += turn
+    clean[..., 0] += corrections[:, :1]
+    clean[..., 1] -= corrections[:, 1:2] * clean[..., 2] / (2 * 6.378e6)
+    clean[..., 2] *= 1 + corrections[:, 2:]
+    sigma = np.array([ARCSEC, ARCSEC, 3e-4])
+    readings = clean[:, None] + sigma * rng.standard_normal((cycles, 2, len(names), 3))
+    hit = rng.random(readings.shape) < gross
+    readings += hit * sigma * rng.uniform(15, 50, hit.shape) * rng.choice([-1, 1], hit.shape)
+    readings[:, 1, :, 0] += np.pi
+    readings[:, 1, :, 1] = 2 * np.pi - readings[:, 1, :, 1]
+    shots = gk.Shots(
+        target=np.tile(names, 2 * cycles),
+        time=START + (3600 * hours + 10 * np.arange(2 * len(names))).ravel().astype("timedelta64[s]"),
+        direction=readings[..., 0].ravel() % (2 * np.pi),
+        zenith=readings[..., 1].ravel(),
+        distance=readings[..., 2].ravel(),
+        name="simulated",
+    )
+    measured = np.broadcast_to(rng.random((cycles, 1, len(names))) >= missing, hit.shape[:3]).ravel()
+    return Site(shots.select(measured), names, truth, corrections, hit.any(axis=(1, 3)))
+
+
+def columns(result, site, suffix):
+    """As (cycles, targets, 3), in the site's order."""
+    values = np.stack([result.table[f"{axis}_{suffix}"] for axis in ("east", "north", "up")], axis=-1)
+    return np.stack([values[result.table["target"] == name] for name in site.names], axis=1)
+
+
+def errors(result, site):
+    return np.abs(columns(result, site, "m") - site.truth)
+
+
+def moved(result):
+    return sorted(name for name, entry in result.summary["movement"].items() if entry["moved"])
+
+
 def simulate_track(seed=0, epochs=400, delay=0.0, radius=4.0):
     """A prism that rounds a wobbling circle 30 m north, across the seam. Returns shots, positions, velocities."""
     rng = np.random.default_rng(seed)
@@ -101,10 +174,22 @@ def simulate_track(seed=0, epochs=400, delay=0.0, radius=4.0):
     return shots, at(seconds), (at(seconds + 1e-4) - at(seconds - 1e-4)) / 2e-4
 
 
-def write_shots(path, shots):
-    rows = zip(shots.time, shots.target, shots.direction, shots.zenith, shots.distance, strict=True)
+def write_shots(path, shots, **further):
+    """Each further column is given by its heading."""
+    rows = zip(
+        shots.time,
+        shots.target,
+        shots.direction,
+        shots.zenith,
+        shots.distance,
+        *further.values(),
+        strict=True,
+    )
     lines = [
-        f"{t}Z,{name},{hz * 200 / np.pi:.6f},{z * 200 / np.pi:.6f},{d:.5f}" for t, name, hz, z, d in rows
+        ",".join([f"{t}Z,{name},{hz * 200 / np.pi:.6f},{z * 200 / np.pi:.6f},{d:.5f}", *map(str, more)])
+        for t, name, hz, z, d, *more in rows
     ]
-    path.write_text("\n".join(["time,target,hz_gon,zenith_gon,distance_m", *lines]) + "\n")
+    path.write_text(
+        "\n".join([",".join(["time,target,hz_gon,zenith_gon,distance_m", *further]), *lines]) + "\n"
+    )
     return path

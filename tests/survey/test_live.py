@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 from geokalman.survey import live
+from geokalman.survey.cycles import count_cycles
 from tests.reference.site import REFERENCES, jump, simulate_site
 
 
 def baseline_of(site, references=REFERENCES, cycles=48):
     early = site.shots.select(site.shots.time < site.shots.time[0] + np.timedelta64(60 * cycles - 20, "m"))
-    assert live.count_cycles(early) == cycles
+    assert count_cycles(early) == cycles
     return json.loads(json.dumps(live.make_baseline(early, references), allow_nan=False))
 
 

@@ -8,24 +8,20 @@ from typer.testing import CliRunner
 import geokalman as gk
 from geokalman.cli.main import app
 from geokalman.errors import InputError
-from tests.reference.site import NAMES, REFERENCES, creep, jump, simulate_site, write_shots
+from tests.reference.site import (
+    NAMES,
+    REFERENCES,
+    columns,
+    creep,
+    errors,
+    jump,
+    moved,
+    simulate_site,
+    write_shots,
+)
 
 AXES = ("east", "north", "up")
 MOVES = {"G3": creep(), "G4": jump()}
-
-
-def columns(result, site, suffix):
-    """As (cycles, targets, 3), in the site's order."""
-    values = np.stack([result.table[f"{axis}_{suffix}"] for axis in AXES], axis=-1)
-    return np.stack([values[result.table["target"] == name] for name in site.names], axis=1)
-
-
-def errors(result, site):
-    return np.abs(columns(result, site, "m") - site.truth)
-
-
-def moved(result):
-    return sorted(name for name, entry in result.summary["movement"].items() if entry["moved"])
 
 
 @pytest.mark.parametrize("references", [REFERENCES, REFERENCES[:2], REFERENCES[:1], []], ids=len)

@@ -86,3 +86,21 @@ LIKELY = 0.1  # the chance below which a further shape is followed, on an axis t
 FOLLOWED = (
     3.0  # the estimate follows changes of this many standard deviations of the noise at their time scale
 )
+
+# --- The station of a total station. These rest on simulated sites, and on what the air is known to do
+
+STATION_SHIFT, STATION_TILT = 0.01, 1.5e-4  # metres and radians (30"): what a pillar may do unseen
+PRICES = {
+    1: 16.0,
+    2: 20.0,
+    3: 24.0,
+}  # the χ² that so many more unknowns must save: chance does once in 20,000
+FURTHER_SHARE = 0.25  # of that price, for a further motion of a station that is known to move
+RIVAL = 10.0  # an explanation that is worse by less χ² than this is not ruled out
+STATION_MISFIT = 2.0  # a moved station must leave less than so many times the χ² that noise can
+UNDETERMINED = 0.5  # a motion that keeps this share of its prior standard deviation is not determined
+SETTLEMENT_SEEN = 0.001  # metres: sights that give a settlement less well than this mix it up with refraction
+DAILY_AIR = (1.0, 1e-5)  # the swing of the refraction coefficient near the ground, and of the scale, in a day
+LASTING_AIR = (0.3, 5e-6)  # their daily means stray by at least this much,
+LASTING_SHARE = 0.6  # and by this share of that swing,
+AIR_MEMORY = 10 * 86400.0  # over so many seconds

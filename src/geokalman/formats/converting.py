@@ -35,6 +35,7 @@ _SHOT_HEADINGS = {
     "reflector_height": "reflector_height_m",
     "instrument_height": "instrument_height_m",
     "setup": "setup",
+    "station": "station",
 }
 
 

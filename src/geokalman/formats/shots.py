@@ -31,6 +31,7 @@ class Shots:
         reflector_height: in metres.
         instrument_height: in metres.
         setup: the number, from 0, of the instrument's set-up.
+        station: the station's name, or else its east and north, as text.
         failed: how many failed shots the file records, by target.
         name: the file's name.
         format: the format that was read.
@@ -52,6 +53,7 @@ class Shots:
     reflector_height: Floats | None = None
     instrument_height: Floats | None = None
     setup: Integers | None = None
+    station: NDArray[np.str_] | None = None
     failed: Mapping[str, int] = field(default_factory=dict)
     name: str = ""
     format: str = ""
@@ -82,6 +84,11 @@ def arrays_of(shots: Shots) -> dict[str, NDArray[Any]]:
     """The arrays that these shots have, by name."""
     values = {each.name: getattr(shots, each.name) for each in fields(shots)}
     return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+
+
+def place_name(east: float, north: float) -> str:
+    """What a station is called that has only coordinates. It is empty if they are missing."""
+    return f"{east:.1f}/{north:.1f}" if np.isfinite(east + north) else ""
 
 
 def look_like_elevations(zenith: Floats) -> bool:

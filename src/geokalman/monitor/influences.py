@@ -15,6 +15,7 @@ from geokalman.imprecision.following import follow_piece
 from geokalman.monitor.epochs import SECOND, Epochs
 from geokalman.monitor.learning import Learned
 from geokalman.survey.geometry import AXES, jacobian
+from geokalman.survey.live_site import robot_of
 
 _IMPULSE_EPOCHS, _EPOCHS_PER_RESPONSE = 3000, 100
 
@@ -120,6 +121,7 @@ class LiveInfluences:
             return [each for _, each in self._on_sight(self._learned.of("name").tolist(), seconds, None)]
         # As in `survey`: an error of the instrument or the air is one for all sights, and the corrections take
         # up much of it. Any other acts on each prism for itself, and reaches a target through the references.
+        baseline = robot_of(baseline, self._target)
         zero, gain, std = (np.array(baseline[key]) for key in ("zero", "gain", "std"))
         target = baseline["targets"].index(self._target)
         datum_points = [baseline["targets"].index(name) for name in baseline["references"]]

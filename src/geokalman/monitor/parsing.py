@@ -186,8 +186,7 @@ class Parser:
             arrays["target"] = np.full(len(shots), self.stem)
         for name in ("temperature", "pressure", "humidity", "ppm", "prism_constant"):
             arrays.setdefault(name, np.full(len(shots), np.nan))
-        for name in ("reflector_height", "instrument_height", "setup"):
-            arrays.pop(name, None)
+        arrays.pop("setup", None)
         self.channels = ["east", "north", "up"]
         lines = rows.lines - 1
         return _Parsed(lines[rows.keep], arrays, rows.log, int(lines[0]), int(lines[-1]))

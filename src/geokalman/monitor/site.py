@@ -11,11 +11,20 @@ from geokalman.analysis.thresholds import FEWEST_EPOCHS
 from geokalman.formats.shots import Shots
 from geokalman.monitor.epochs import joined, packed, stamp, unpacked
 from geokalman.monitor.settings import MonitorSettings
-from geokalman.survey import live
+from geokalman.survey import live, live_site
 
 _LEARNING_CYCLES = 30
 _GROWTH = 1.02  # the baseline is tried at fixed counts of shots, whatever a run has read
 _MOST_UNKNOWN = 100
+_OPTIONAL = (
+    "temperature",
+    "pressure",
+    "humidity",
+    "ppm",
+    "prism_constant",
+    "reflector_height",
+    "instrument_height",
+)
 
 
 @dataclass
@@ -30,6 +39,8 @@ class LiveSite:
     disputed_cycles: int = 0
     disputed_since: str | None = None  # while the references disagree
     outvoted: dict[str, int] = field(default_factory=dict)  # for how many of its latest cycles
+    disputes: dict[str, str] = field(default_factory=dict)  # since when, by a robot's first target
+    memory: dict[str, Any] = field(default_factory=dict)  # of `live_site`
 
     @staticmethod
     def cycles_needed(settings: MonitorSettings) -> int:
@@ -37,26 +48,26 @@ class LiveSite:
 
     def take(self, arrays: dict[str, Any], settings: MonitorSettings) -> dict[str, Any] | None:
         """A row for each target in each cycle that is now complete."""
-        arrays = arrays if self.waiting is None else joined(unpacked(self.waiting), arrays)
+        arrays = (
+            arrays if self.waiting is None else joined(_with_all(unpacked(self.waiting)), _with_all(arrays))
+        )
         while self.baseline is None and self.next_trial <= len(arrays["time"]):
             first = _shots(arrays, slice(self.next_trial))
-            self.cycles_seen = live.count_cycles(first) - 1
+            self.cycles_seen = live_site.cycles_seen(first) - 1
             span = (first.time[-1] - first.time[0]) / np.timedelta64(1, "s")
             if self.cycles_seen >= self.cycles_needed(settings) and span >= (settings.learn_time or 0.0):
-                self.baseline = live.make_baseline(first, settings.reference)
+                self.baseline = live_site.learn_site(first, settings.reference)
             self.next_trial = math.ceil(self.next_trial * _GROWTH)
-        count = (
-            0 if self.baseline is None else live.complete_shots(self.baseline, _shots(arrays, slice(None)))
-        )
-        self.waiting = packed({name: array[count:] for name, array in arrays.items()})
-        if self.baseline is None or not count:
+        self.waiting = packed(arrays) if self.baseline is None else None
+        if self.baseline is None:
             return None
-        cycles = live.displacements(self.baseline, _shots(arrays, slice(count)))
-        self.unknown_targets = list(dict.fromkeys([*self.unknown_targets, *cycles.unknown_targets]))
-        del self.unknown_targets[_MOST_UNKNOWN:]
+        found, unknown = live_site.advance(self.baseline, self.memory, _shots(arrays, slice(None)))
+        self.unknown_targets = list(dict.fromkeys([*self.unknown_targets, *unknown]))[:_MOST_UNKNOWN]
+        rows = [self._rows(cycles) for cycles in found if len(cycles.time)]
+        return joined(*rows) if rows else None
+
+    def _rows(self, cycles: live.LiveCycles) -> dict[str, Any]:
         self.disputed_cycles += int(cycles.disputed.sum())
-        if not len(cycles.time):
-            return None
         return {
             "target": np.tile(np.array(cycles.targets), len(cycles.time)),
             "time": cycles.time.astype("datetime64[ns]").view(np.int64).ravel(),
@@ -69,24 +80,37 @@ class LiveSite:
     def _follow_references(self, cycles: live.LiveCycles) -> Booleans:
         """The cycles whose datum is in doubt. A dispute lasts until references are seen to agree again."""
         assert self.baseline is not None
-        columns = {name: cycles.targets.index(name) for name in self.baseline["references"]}
+        columns = {
+            name: cycles.targets.index(name) for name in self.baseline["references"] if name in cycles.targets
+        }
+        robot = cycles.targets[0]
+        since = self.disputes.pop(robot, None) if "robots" in self.baseline else self.disputed_since
         checked, doubted = np.isfinite(cycles.displacement[..., 0]), cycles.disputed.copy()
         for k, time in enumerate(cycles.cycle_time.astype("datetime64[ns]").view(np.int64).tolist()):
             if cycles.disputed[k]:
-                self.disputed_since = self.disputed_since or stamp(time)
+                since = since or stamp(time)
             elif checked[k, list(columns.values())].any():
-                self.disputed_since = None
-            doubted[k] = self.disputed_since is not None
+                since = None
+            doubted[k] = since is not None
             for name, column in columns.items():
                 if cycles.rejected_reference[k, column]:
                     self.outvoted[name] = self.outvoted.get(name, 0) + 1
                 elif checked[k, column] and not doubted[k]:
                     self.outvoted.pop(name, None)
+        if since and "robots" in self.baseline:
+            self.disputes[robot] = since
+        self.disputed_since = min(self.disputes.values(), default=since)
         return doubted
 
 
+def _with_all(arrays: dict[str, Any]) -> dict[str, Any]:
+    """With an empty column for each that these shots lack."""
+    count = len(arrays["time"])
+    return {name: np.full(count, np.nan) for name in _OPTIONAL} | {"station": np.full(count, "")} | arrays
+
+
 def _shots(arrays: dict[str, Any], part: slice) -> Shots:
-    chosen = {name: array[part] for name, array in arrays.items()}
-    for name in ("temperature", "pressure", "humidity", "ppm", "prism_constant"):
+    chosen = {name: array[part] for name, array in _with_all(arrays).items()}
+    for name in _OPTIONAL:
         chosen[name] = chosen[name] if np.isfinite(chosen[name]).any() else None
     return Shots(**chosen | {"time": chosen["time"].view("datetime64[ns]")})

@@ -17,6 +17,7 @@ from geokalman.monitor.learning import Progress, progress
 from geokalman.monitor.point import WatchedPoint
 from geokalman.monitor.settings import MonitorSettings
 from geokalman.monitor.watch import Watch
+from geokalman.survey.live_site import station_findings
 
 WRITTEN = ("ok", "missing", "rejected", "step")  # the flags of the epochs that series.csv holds
 
@@ -107,6 +108,7 @@ def _site_findings(watch: Watch, settings: MonitorSettings) -> Iterator[Finding]
             gains = zip(baseline["targets"], baseline["gain"], strict=True)
             if far := [name for name, gain in gains if gain[b] == 0]:
                 yield Finding("references_too_near", correction=correction, names=far)
+    yield from station_findings(baseline, site.memory) if baseline else ()
     if site.unknown_targets:
         yield Finding("targets_unknown", names=site.unknown_targets)
     if baseline and baseline["moved_references"] and settings.reference:

@@ -42,7 +42,7 @@ class Curve:
     label: str
     x: Floats
     y: Floats
-    role: Literal["observed", "estimate", "marked", "reference"]
+    role: Literal["observed", "estimate", "marked", "reference", "band"]
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,7 @@ class Chart:
     y_label: str
     curves: Sequence[Curve]
     axes: Literal["plan", "log x", "log-log"]
+    labels: Sequence[tuple[str, float, float]] = ()  # names at their x and y
 
 
 @dataclass(frozen=True)

@@ -85,7 +85,28 @@ WARNINGS = {
     "cycles_without_reference": "{share:.0%} of the cycles have no reference, so their corrections are only "
     "interpolated.",
     "reference_moved": "The reference {name} moved, and was taken out of the datum.",
+    # A site's station
+    "station_unchecked": "Too few targets hold the datum ({names}) to determine a shift or a tilt of the station. "
+    "If it moves, the targets seem to. Name three or more references around it.",
+    "station_undetermined": "The references ({names}) lie in a line, close together or far away, and do not "
+    "determine the station's {motions} in full. Such a movement would show as a movement of the targets. Add a "
+    "reference in another direction and at another distance.",
+    "station_or_reference": "Either the station or {names} moved, and the record does not tell which. The bands "
+    "cover both. Check it in the field, or add a reference.",
+    "settlement_like_refraction": "The references' sights hardly tell a settlement of the station from a lasting "
+    "change of refraction. So the bands in height are wider, by up to {size_m}: {names}. A much nearer reference "
+    "would tell them apart.",
+    "station_followed": "The station has moved against {names}: by {shift_m}, with a tilt of {tilt_rad}. That is "
+    "taken off the targets.",
+    "stations_left_out": "Left out, with only one cycle: the shots from {names}.",
+    "own_norths": "Each station has its own north, the zero of its circle. --coordinates gives them one.",
+    "coordinates_misfit": "A given position is {size_m} from the measured one. Check the file of --coordinates.",
+    "event_without_offset": "The event at {time} ({event}) got no offset: its target is not known, or was not "
+    "measured both before and after it.",
     # A site's targets
+    "unconfirmed_jump": "it jumps by {size_m} in its last {cycles} cycle(s). That is not confirmed yet, and is "
+    "not in its displacement. Measure it again.",
+    "accelerating": "Accelerating at the end of the record: {names}.",
     "seldom_measured": "Measured too seldom to tell a blunder from a movement: {names}.",
     "last_cycles_rejected": "the last {cycles} cycles were rejected, the last being {offset_m} off. This may be the "
     "start of a movement.",
@@ -96,9 +117,8 @@ WARNINGS = {
     "targets_unusable": "Left out, with no shot that has both angles and a distance: {names}.",
     "same_place": "{name} and {other} are in the same place: the robot may be finding one prism for both.",
     "wrong_prism": "{shots:,} shot(s) aimed at {aimed} hit the prism of {hit}, and were left out.",
-    "several_setups": "The file has several set-ups. They are taken to be on one pillar, with a new orientation "
-    "each.",
-    "constant_changes": "The {quantity} changes for {names}. That shows as a movement.",
+    "several_setups": "The file has several set-ups on one pillar. Each may have a new orientation.",
+    "constant_changes": "The {quantity} changes for {names}. The change was applied, and is no movement.",
     "few_cycles": "{cycles} cycles are too few to fit the noise or to find outliers. It is taken as "
     "{direction_rad}, {zenith_rad} and {distance_m}. If you know better, give --angle-std and --distance-std.",
     # A track
@@ -141,7 +161,9 @@ NOTES = {
     "wander": "Wander of up to {size_m}, which the air along a sight can cause, is not counted as movement: {names}.",
     "zenith_drift": "Near and far zenith angles drift alike, so one angle corrects them all, in place of refraction.",
     "correction_skipped": "The {correction} is not corrected for {names}: it comes from much shorter sights, and "
-    "would add scatter. A drift of the {reading} is not in the band.",
+    "does not make these steadier. The band allows for a small drift of the {reading}.",
+    "constant_included": "The {quantity} changes for {names}, but the readings do not jump. So it was not applied.",
+    "several_stations": "Each station has its own cycles, datum and corrections: {names}.",
     "correction_jumps": "The {correction} jumps at {time}.",
     "last_cycle_rejected": "The last cycle was rejected for {names}. It may be a blunder.",
     "cycle_by_cycle": "The series are by {method}, cycle by cycle. The verdict and its figures are the filter's.",

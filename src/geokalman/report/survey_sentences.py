@@ -1,47 +1,107 @@
 """The verdict on a total station's site, in sentences."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from geokalman._checks import listing
-from geokalman._units import DAY
+from geokalman._units import DAY, Z95
 from geokalman.analysis.verdict import State, Verdict
 from geokalman.report.findings import MOST_NAMED
-from geokalman.report.units import format_length, iso_time, with_band
+from geokalman.report.units import format_angle, format_length, iso_time, with_band
+from geokalman.survey.free_station import POSE
 from geokalman.survey.geometry import AXES, DISTANCE
 from geokalman.survey.movements import Movements
 
 _CLEAR = 3.0  # standard deviations from which a further figure is worth naming
 
 
-def headline(found: Movements, verdict: Verdict) -> str:
-    targets = found.site.record.targets
+def headline(robots: Sequence[Movements], verdict: Verdict) -> str:
+    """What is not confirmed yet comes first, since it cannot wait."""
+    jumps = [_late_jumps(found) for found in robots if found.late_jumps]
+    stations = [_station_headline(found, len(robots) > 1) for found in robots if found.station_moved]
+    return " ".join([*jumps, _confirmed(robots, verdict, bool(jumps)), *stations])
+
+
+def _late_jumps(found: Movements) -> str:
+    jumps = found.late_jumps
+    names, cycles = (
+        listing(found.names(each.target for each in jumps), MOST_NAMED),
+        max(each.cycles for each in jumps),
+    )
+    together = " together" if all(each.shared for each in jumps) else ""
+    size = ("up to " if len(jumps) > 1 else "") + format_length(jumps[0].size)
+    when = "the last cycle" if cycles == 1 else f"the last {cycles} cycles"
+    text = f"Unconfirmed: {names} jumped{together} by {size} in {when}."
+    if sum(each.target in found.site.record.references for each in jumps) > 1:
+        text += " References are among them, so the instrument may have been disturbed."
+    return text
+
+
+def _confirmed(robots: Sequence[Movements], verdict: Verdict, after_jumps: bool) -> str:
+    targets = list(verdict.parts)
     if verdict.state is State.UNRELIABLE:
         return "The datum is in doubt: the targets that hold it move against each other."
     if verdict.state is State.UNDECIDED:
         names = listing(verdict.names(State.UNDECIDED), MOST_NAMED)
         return f"Undecided: systematic errors can explain the change in {names}."
     if not verdict.moved:
-        text = (
-            f"No significant movement of {targets[0] if len(targets) == 1 else f'the {len(targets)} targets'}"
+        which = targets[0] if len(targets) == 1 else f"the {len(targets)} targets"
+        if after_jumps:
+            return f"No earlier movement of {which} is proven."
+        return f"No significant movement of {which}" + (
+            "." if verdict.state is State.STILL else ", but see the warnings."
         )
-        return text + ("." if verdict.state is State.STILL else ", but see the warnings.")
-    first = found.moved[0]
-    most = format_length(found.size(found.peak(first), first))
+    sizes = {
+        found.site.record.targets[i]: found.size(found.peak(i), i) for found in robots for i in found.moved
+    }
+    moved = sorted(sizes, key=lambda name: -sizes[name])
+    most = format_length(sizes[moved[0]])
     if len(targets) == 1:
         return f"{targets[0]} moved by up to {most} against the instrument, whose own drift is unknown."
     text = (
-        f"{len(found.moved)} of {len(targets)} targets moved: {listing(found.names(found.moved), MOST_NAMED)}. "
-        f"The largest displacement is {most}, at {targets[first]}."
+        f"{len(moved)} of {len(targets)} targets moved: {listing(moved, MOST_NAMED)}. "
+        f"The largest displacement is {most}, at {moved[0]}."
     )
-    if found.moved_references:
-        text += f" A reference moved: {listing(found.moved_references, MOST_NAMED)}."
+    if accelerating := [name for found in robots for name in found.names(found.accelerating)]:
+        text += f" Accelerating: {listing(accelerating, MOST_NAMED)}."
+    if references := [name for found in robots for name in found.moved_references]:
+        text += f" A reference moved: {listing(references, MOST_NAMED)}."
     return text
+
+
+def _station_headline(found: Movements, by_name: bool) -> str:
+    pose, motions, parts = found.site.station.path.pose, found.site.station.motions, []
+    if {"slide", "settlement"} & {*motions}:
+        parts.append(f"shifted by up to {format_length(np.linalg.norm(pose[:, :3], axis=1).max())}")
+    if "tilt" in motions:
+        parts.append(f"tilted by up to {format_angle(np.linalg.norm(pose[:, 3:], axis=1).max())}")
+    return f"The station {found.name + ' ' if by_name else ''}{' and '.join(parts)}, which is taken off the targets."
+
+
+def _station(found: Movements) -> str:
+    station, parts = found.site.station, []
+    for i in station.followed:
+        value, std = station.path.pose[-1, i], station.path.std[-1, i]
+        if i < len(AXES):
+            parts.append(f"{POSE[i]} {with_band(value, std)}")
+        else:
+            parts.append(
+                f"tilt to the {AXES[i - len(AXES)]} {format_angle(value)} ± {format_angle(Z95 * std)}"
+            )
+    text = ", ".join(parts)
+    if times := [iso_time(found.site.record.cycles.cycle_time[cycle]) for cycle in station.path.steps]:
+        text += f"; {'a step' if len(times) == 1 else 'steps'} at {listing(times, MOST_NAMED)}"
+    if not found.station_moved:
+        text += "; that is not proven, but is allowed for"
+    return f"{' '.join(['The station', found.name]).strip()}: {text}."
 
 
 def statements(found: Movements) -> list[str]:
     return [
         *(_moved(found, target) for target in found.moved[:MOST_NAMED]),
         *(_undecided(found, target) for target in found.undecided[:MOST_NAMED]),
+        *([_station(found)] if found.site.station.motions else []),
     ]
 
 
@@ -60,6 +120,8 @@ def _moved(found: Movements, target: int) -> str:
     rate, std = found.velocity(target)
     if (np.abs(rate) > _CLEAR * std).any():
         parts.append(f"moving at {format_length(float(np.linalg.norm(rate)) * DAY)} a day")
+    if target in found.accelerating:
+        parts.append("accelerating")
     if found.size(peak, target) > 1.5 * found.size(last, target):
         when = iso_time(site.record.cycles.time[peak, target])
         parts.append(f"it was {format_length(found.size(peak, target))} away at {when}")

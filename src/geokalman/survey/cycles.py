@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from geokalman.formats.shots import Shots
 from geokalman.stats.robust import median
 from geokalman.survey.geometry import DIRECTION, DISTANCE, coordinates, difference, in_face_one, wrap
 
+_MOST_REPEATS = 2  # of one shot in one cycle
 _MOST_SETS = 8  # a burst that has more is a robot which never rests
 
 
@@ -50,6 +51,7 @@ class Programme:
 
     pause: float  # a longer gap, in seconds, ends a cycle
     usual: Sequence[int]  # the shots in a cycle, by aim
+    rests: bool = False  # it pauses between its cycles
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,11 @@ class Cycles:
     @cached_property
     def seconds(self) -> Floats:
         return (self.time - self.time.min()) / np.timedelta64(1, "s")  # type: ignore[no-any-return]
+
+    @cached_property
+    def middle(self) -> Floats:
+        """Each cycle's time, in the same seconds."""
+        return np.asarray((self.cycle_time - self.time.min()) / np.timedelta64(1, "s"))
 
 
 def target_names(shots: Shots) -> list[str]:
@@ -106,7 +113,8 @@ def learn_programme(pointings: Pointings, targets: int) -> Programme:
     usual = counts(gaps > pause)
     if max(usual) > _MOST_SETS or not (gaps > pause).any() or _runs_on(gaps, pause, period):
         usual = counts((gaps > pause) | (np.diff(pointings.target, prepend=-1) != 0))
-    return Programme(float(pause), usual)
+        return Programme(float(pause), usual)
+    return Programme(float(pause), usual, rests=True)
 
 
 def _runs_on(gaps: Floats, pause: float, period: float) -> bool:
@@ -114,21 +122,43 @@ def _runs_on(gaps: Floats, pause: float, period: float) -> bool:
     return bool(np.median(np.bincount(np.cumsum(gaps > pause), np.where(gaps > pause, 0, gaps))) > period)
 
 
-def number_cycles(pointings: Pointings, programme: Programme) -> tuple[Integers, bool]:
-    """Each shot's cycle, and whether the last cycle is full. No shot's number depends on a later shot.
+class Numbering(NamedTuple):
+    cycle: Integers  # of each shot
+    full: bool  # the last cycle has all its usual shots
+    late: Booleans  # a repeated shot that came when its cycle was already full
 
-    A cycle ends with a pause, when it is full, or when a target is shot more often than usual in one face.
+
+def number_cycles(pointings: Pointings, programme: Programme) -> Numbering:
+    """Each shot's cycle. No shot's number depends on a later shot.
+
+    A cycle ends with a pause, or with a shot too many that is no repeat. A repeat follows its first shot at once,
+    or at any time before the pause if the robot rests between its cycles. Many repeats are the next cycle.
     """
-    usual, numbers = list(programme.usual), []
-    cycle, total = -1, sum(usual)
-    left, waiting = usual, 0
+    usual, numbers, late = list(programme.usual), [], []
+    cycle, total, previous = -1, sum(usual), -1
+    most_at_once = max(3, total) if len(usual) > 2 else 0  # to a lone target, each shot is the next cycle's
+    most_later = total // 3 if programme.rests else 0
+    left, waiting, repeats = usual, 0, 0
     for aim, paused in zip(pointings.aim.tolist(), (pointings.gaps > programme.pause).tolist(), strict=True):
-        if paused or not waiting or left[aim] == (0 if usual[aim] else -1):
-            cycle, left, waiting = cycle + 1, usual.copy(), total
-        left[aim] -= 1
-        waiting -= usual[aim] > 0
+        extra = not waiting or left[aim] <= (0 if usual[aim] else -1)
+        room = most_at_once if aim == previous else most_later
+        repeated = repeats < room and left[aim] > -_MOST_REPEATS
+        if cycle < 0 or paused or (extra and not repeated):
+            cycle, left, waiting, repeats, extra = cycle + 1, usual.copy(), total, 0, False
         numbers.append(cycle)
-    return np.array(numbers, dtype=np.int64), not waiting
+        late.append(extra and not waiting)
+        repeats += extra
+        waiting -= left[aim] > 0
+        left[aim] -= 1
+        previous = aim
+    return Numbering(np.array(numbers, dtype=np.int64), not waiting, np.array(late, dtype=bool))
+
+
+def count_cycles(shots: Shots) -> int:
+    """How many cycles the shots hold, the last of which may be incomplete."""
+    targets = target_names(shots)
+    pointings = Pointings.of(timed(shots), targets)
+    return int(number_cycles(pointings, learn_programme(pointings, len(targets))).cycle[-1]) + 1
 
 
 def _cell_means(cell: Integers, readings: Floats, cells: int) -> tuple[Floats, Floats]:

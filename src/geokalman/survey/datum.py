@@ -18,8 +18,11 @@ from geokalman.survey.scatter import daily_noise, wander, white_noise
 GATE = 4.0
 LARGEST_SCALE = 2e-4  # no weather changes a distance by more
 _UNSTEADY = 5.5  # standard deviations between a reference's highest and lowest level
-_LEVEL_FLOOR = 0.2  # of one cycle's noise: no averaging makes a level surer than that
+LEVEL_FLOOR = 0.2  # of one cycle's noise: no averaging makes a level surer than that
 _SHORTEST_LEVEL = 24  # cycles; the median of fewer can be spoilt by blunders
+_OFTEN = 0.25  # of the cycles: a target that is seen in fewer cannot show that it stands still
+_STEADIER = 0.95  # the share of the scatter that may be left by a correction that is stretched
+_ALIKE = 1.5  # sights that differ by less than this factor get the same corrections
 _FAR = 3.0  # a sight so many times longer than any reference's may be harmed by their correction
 
 
@@ -89,7 +92,7 @@ def solve_cycles(values: Floats, variances: Floats) -> Solved:
     return Solved(mean, variance, used, disputed)
 
 
-def _alignment(values: Floats) -> Floats:
+def alignment(values: Floats) -> Floats:
     """The offset of each column against the others, by median polish. It is NaN if no cycles link them."""
     offsets = np.full(values.shape[1], np.nan)
     offsets[np.isfinite(values).sum(axis=0).argmax()] = 0.0
@@ -103,9 +106,9 @@ def _fit_block(record: Record, datum_points: Sequence[int], b: int) -> Reference
     """The zero readings and the precisions of the references, with each cycle's correction."""
     changes, spread = record.changes[:, datum_points, b], record.cycles.spread[:, datum_points, b]
     gain, seconds = record.gain[datum_points, b], record.cycles.seconds[:, datum_points[0]]
-    count, precision, offsets = len(datum_points), record.precisions[b], _alignment(changes / gain)
+    count, precision, offsets = len(datum_points), record.precisions[b], alignment(changes / gain)
     if np.isnan(offsets).any():  # one reference took over from another, and only the targets link them
-        offsets = np.nan_to_num(_alignment(record.changes[..., b] / record.gain[:, b])[list(datum_points)])
+        offsets = np.nan_to_num(alignment(record.changes[..., b] / record.gain[:, b])[list(datum_points)])
     zero = gain * offsets
     # A first guess from the neighbours in order of gain, between which the correction cancels.
     order = np.argsort(np.abs(gain))
@@ -155,7 +158,7 @@ def unsteadiness(values: Floats, seconds: Floats, std: float) -> float:
     for width in {shortest, *(w for w in (48, 192, len(values) // 3) if shortest < w <= len(values) // 3)}:
         whole = len(values) // width * width
         levels = np.median(np.concatenate([values[:whole], values[-whole:]]).reshape(-1, width), axis=1)
-        variance = noise**2 * (np.pi / width + _LEVEL_FLOOR**2) + slow**2 * min(1, _SHORTEST_LEVEL / width)
+        variance = noise**2 * (np.pi / width + LEVEL_FLOOR**2) + slow**2 * min(1, _SHORTEST_LEVEL / width)
         scores.append(np.ptp(levels) / np.sqrt(variance))
     return float(max(scores))
 
@@ -166,7 +169,7 @@ def _blocks(record: Record, datum_points: Sequence[int]) -> list[ReferenceReadin
 
 def is_linked(record: Record, datum_points: Sequence[int]) -> bool:
     """Whether common cycles tie all references together."""
-    return not datum_points or not np.isnan(_alignment(record.changes[:, datum_points, DISTANCE])).any()
+    return not datum_points or not np.isnan(alignment(record.changes[:, datum_points, DISTANCE])).any()
 
 
 def _score(
@@ -184,17 +187,23 @@ def _score(
     return max(scores)
 
 
-def _candidates(record: Record) -> list[int]:
-    """The targets whose distances change by no more than the weather can do."""
-    distances = record.changes[..., DISTANCE]
-    change = np.nanquantile(np.abs(distances), 0.8, axis=0)
-    return np.flatnonzero(change < LARGEST_SCALE * record.zero[:, DISTANCE] + 0.005).tolist()
+def _often_seen(record: Record) -> Booleans:
+    counts = record.seen.sum(axis=0)
+    return np.asarray(counts >= min(max(_OFTEN * counts.max(), 2), counts.max()))
+
+
+def datum_candidates(record: Record) -> list[int]:
+    """The named references, or else the targets that are often seen and whose distances only the weather changes."""
+    if record.references or len(record.targets) == 1:
+        return list(record.references)
+    change = np.nanquantile(np.abs(record.changes[..., DISTANCE]), 0.8, axis=0)
+    steady = change < LARGEST_SCALE * record.zero[:, DISTANCE] + 0.005
+    return np.flatnonzero(steady & _often_seen(record)).tolist()
 
 
 def find_datum(record: Record) -> Datum:
     """With no reference named, all targets hold the datum but those that move against the rest."""
-    everyone = range(len(record.targets))
-    named = list(record.references or (_candidates(record) if len(everyone) > 1 else ()))
+    everyone, named = range(len(record.targets)), datum_candidates(record)
     datum_points, disputed, by_check_points = named, False, False
     blocks = _blocks(record, datum_points) if datum_points else []
     while len(datum_points) > 1:
@@ -241,17 +250,28 @@ def _support(record: Record, reference: int, check_points: Sequence[int]) -> int
 
 
 def applied_gains(record: Record, datum_points: Sequence[int], corrections: Sequence[Floats]) -> Floats:
-    """Each target's gains, with zero where a correction from much shorter sights would only add scatter."""
+    """Each target's gains. A correction from much shorter sights gets zero, unless it makes the long ones steadier.
+
+    Sights of about the same length decide together, so that neighbours are corrected alike.
+    """
     gain, seconds = record.gain.copy(), record.cycles.seconds
     if not datum_points:
         return np.zeros_like(gain)
-    for target, b in np.argwhere(np.abs(gain) > _FAR * np.abs(gain[datum_points]).max(axis=0)):
-        raw = record.changes[:, target, b]
-        after, before = (
-            daily_noise(each, seconds[:, target]) for each in (raw - gain[target, b] * corrections[b], raw)
-        )
-        if after > 1.2 * before:
-            gain[target, b] = 0.0
+    often = _often_seen(record)
+    reach = np.abs(gain[[i for i in datum_points if often[i]] or datum_points]).max(axis=0)
+    for b, sizes in enumerate(np.abs(record.gain).T):
+        far, ratios = sizes > _FAR * reach[b], np.full(len(gain), np.nan)
+        for target in np.flatnonzero(far):
+            raw = record.changes[:, target, b]
+            after, before = (
+                daily_noise(each, seconds[:, target])
+                for each in (raw - gain[target, b] * corrections[b], raw)
+            )
+            ratios[target] = after / before if before > 0 else np.nan
+        for target in np.flatnonzero(far):
+            alike = np.abs(np.log(sizes / sizes[target])) < np.log(_ALIKE)
+            if median(ratios[alike]) > _STEADIER:
+                gain[target, b] = 0.0
     return gain
 
 

@@ -21,8 +21,10 @@ from geokalman.survey import cycles as cycling
 from geokalman.survey import geometry
 from geokalman.survey.cycles import Pointings, Programme
 from geokalman.survey.datum import applied_gains, find_datum, lone_reference_std, solve_cycles
+from geokalman.survey.live_station import LiveStation, learn_station
 from geokalman.survey.record import make_record, with_weather
 from geokalman.survey.scatter import white_noise
+from geokalman.survey.station import find_station
 
 BASELINE_VERSION = 1
 
@@ -44,20 +46,13 @@ class LiveCycles:
     unknown_targets: Sequence[str]  # their shots were passed over
 
 
-def count_cycles(shots: Shots) -> int:
-    """How many cycles some first shots hold, the last of which may be incomplete."""
-    targets = cycling.target_names(shots)
-    pointings = Pointings.of(cycling.timed(shots), targets)
-    return int(cycling.number_cycles(pointings, cycling.learn_programme(pointings, len(targets)))[0][-1]) + 1
-
-
 def make_baseline(shots: Shots, references: Sequence[str] = (), **options: Any) -> dict[str, Any]:
     """Fix the zero readings, the references and the precisions. The options are those of `make_record`.
 
     Precisions are estimated from 12 cycles on, and 24 or more are better. A target's zero is its median
     position over these cycles. "references" are those that hold the datum, without the "moved_references".
     """
-    record = make_record(shots, references, **options)
+    _, record = find_station(make_record(shots, references, **options))
     datum = find_datum(record)
     datum_points, count = list(datum.datum_points), len(record.changes)
     corrections = [block.solved.value for block in datum.blocks] or [np.zeros(count)] * 3
@@ -85,7 +80,12 @@ def make_baseline(shots: Shots, references: Sequence[str] = (), **options: Any) 
                 record.zero[datum_points, b] + block.zero,
                 reference_std,
             )
-    return {
+    station = (
+        {"station": learn_station(record, datum_points, np.stack(corrections, axis=1))}
+        if datum_points
+        else {}
+    )
+    return station | {
         "version": BASELINE_VERSION,
         "cycles": count,
         "targets": list(record.targets),
@@ -93,6 +93,7 @@ def make_baseline(shots: Shots, references: Sequence[str] = (), **options: Any) 
         "moved_references": [record.targets[i] for i in datum.moved],
         "pause_s": record.programme.pause,
         "usual_shots": list(record.programme.usual),
+        "rests": record.programme.rests,
         "atmosphere": record.atmosphere,
         "face_errors": record.face_errors.tolist(),
         "zero": zero.tolist(),
@@ -106,7 +107,7 @@ def _programme(baseline: Mapping[str, Any]) -> Programme:
         raise InputError(
             "The site's baseline was written by another version of geokalman. Start a new state."
         )
-    return Programme(baseline["pause_s"], baseline["usual_shots"])
+    return Programme(baseline["pause_s"], baseline["usual_shots"], baseline.get("rests", False))
 
 
 def complete_shots(baseline: Mapping[str, Any], shots: Shots, now: np.datetime64 | None = None) -> int:
@@ -117,21 +118,36 @@ def complete_shots(baseline: Mapping[str, Any], shots: Shots, now: np.datetime64
     programme, known = _programme(baseline), np.flatnonzero(np.isin(shots.target, baseline["targets"]))
     if not len(known):
         return len(shots)
-    cycle, full = cycling.number_cycles(Pointings.of(shots.select(known), baseline["targets"]), programme)
+    cycle, full, _ = cycling.number_cycles(Pointings.of(shots.select(known), baseline["targets"]), programme)
     latest = shots.time[-1] if now is None else max(now, shots.time[-1])
     if full or (latest - shots.time[known[-1]]) / np.timedelta64(1, "s") > programme.pause:
         return len(shots)
     return int(known[np.searchsorted(cycle, cycle[-1])])
 
 
-def displacements(baseline: Mapping[str, Any], shots: Shots) -> LiveCycles:
+def last_cycle_start(baseline: Mapping[str, Any], shots: Shots) -> int:
+    """The first shot of the last cycle. All shots must be to the baseline's targets."""
+    cycle = cycling.number_cycles(Pointings.of(shots, baseline["targets"]), _programme(baseline)).cycle
+    return int(np.searchsorted(cycle, cycle[-1])) if len(cycle) else 0
+
+
+def displacements(
+    baseline: Mapping[str, Any], shots: Shots, memory: dict[str, Any] | None = None, done: int = 0
+) -> LiveCycles:
     """Each target's displacement in some complete cycles.
 
-    A reference is measured against the other references, without those that were outvoted.
+    A reference is measured against the other references, without those that were outvoted. A repeated shot
+    that comes when its cycle is already full is passed over.
+
+    With a `memory`, which is updated in place, the station's own movement is followed and taken off. The first
+    `done` shots were in an earlier call, and only tell where the next cycle begins.
     """
     programme, targets = _programme(baseline), baseline["targets"]
     known = np.isin(shots.target, targets)
     unknown, shots = cycling.target_names(shots.select(~known)), shots.select(known)
+    numbering = cycling.number_cycles(Pointings.of(shots, targets), programme)
+    fresh = ~numbering.late & (np.arange(len(shots)) >= done)
+    shots, cycle = shots.select(fresh), np.unique(numbering.cycle[fresh], return_inverse=True)[1]
     if not len(shots):
         time, none = np.empty((0, len(targets)), "datetime64[ns]"), np.empty((0, len(targets), 3))
         flags = np.zeros(time.shape, dtype=bool)
@@ -140,11 +156,14 @@ def displacements(baseline: Mapping[str, Any], shots: Shots) -> LiveCycles:
     datum_points = [targets.index(name) for name in baseline["references"]]
     pointings = Pointings.of(shots, targets)
     pointings = with_weather(pointings, shots) if baseline["atmosphere"] else pointings
-    cycles = cycling.reduce_cycles(
-        pointings, cycling.number_cycles(pointings, programme)[0], programme, errors
-    )
+    cycles = cycling.reduce_cycles(pointings, cycle, programme, errors)
 
     changes, variances = geometry.cycle_changes(cycles.readings, zero), (std * cycles.spread) ** 2
+    of_station = np.zeros(changes.shape)
+    if memory is not None:
+        seconds = cycles.cycle_time.astype("datetime64[s]").astype(float)
+        effects, of_station = LiveStation.of(baseline).follow(changes, seconds, memory)
+        changes = changes - effects
     corrections = np.zeros((len(changes), 3))
     rejected, disputed = np.zeros(changes.shape[:2], dtype=bool), np.zeros(len(changes), dtype=bool)
     for b in range(3) if datum_points else ():
@@ -167,7 +186,7 @@ def displacements(baseline: Mapping[str, Any], shots: Shots) -> LiveCycles:
         disputed |= solved.disputed
     changes[np.isnan(changes).any(axis=2)] = np.nan
     moved = geometry.displacement(zero, changes)
-    moved_std = geometry.displacement_std(zero + changes, np.sqrt(variances))
+    moved_std = geometry.displacement_std(zero + changes, np.sqrt(variances + of_station))
     return LiveCycles(
         targets, cycles.time, cycles.cycle_time, moved, moved_std, corrections, rejected, disputed, unknown
     )

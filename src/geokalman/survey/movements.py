@@ -1,6 +1,6 @@
 """A site's movements in east, north and up."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,39 +9,60 @@ import numpy as np
 
 from geokalman._typing import Booleans, Floats
 from geokalman.analysis.influences import beyond_both_bands
-from geokalman.errors import InputError
+from geokalman.analysis.thresholds import CONFIRMING
 from geokalman.formats.shots import Shots
 from geokalman.survey import geometry
+from geokalman.survey.acceleration import find_acceleration
+from geokalman.survey.constants import ConstantChange
+from geokalman.survey.equipment import Offset
+from geokalman.survey.frame import Frame
 from geokalman.survey.geometry import AXES
-from geokalman.survey.influences import TargetBounds, site_bounds
-from geokalman.survey.record import make_record
+from geokalman.survey.influences import TargetBounds
+from geokalman.survey.late_jumps import LateJump, late_jumps
 from geokalman.survey.scatter import FEWEST_TO_FIT
-from geokalman.survey.settings import SurveySettings
-from geokalman.survey.site import Site, SiteSolution, per_cycle, solve_site
-from geokalman.survey.target_tests import TargetTest, examine_targets
+from geokalman.survey.site import Site, SiteSolution
+from geokalman.survey.target_tests import TargetTest
 
-_COMPARED = ("kalman", "l1", "l2", "danish")
+_WAY_CYCLES = 24  # a target's way is that of its last cycles
+_STILL_FASTEST = (
+    0.9  # of its highest speed so far. A daily swing also accelerates, but only to its usual speed
+)
 
 
 @dataclass(frozen=True)
 class Movements:
-    """By the filter, whatever the method of the series. Arrays begin (cycles, targets)."""
+    """Of one robot's targets, by the filter, whatever the method of the series. Arrays begin (cycles, targets)."""
 
+    name: str  # of the station; empty if the file has none
     site: Site
     shots: Shots
+    frame: Frame
+    solutions: Mapping[str, SiteSolution]  # by method: the chosen one first
     tests: Sequence[TargetTest]
+    station_moved: bool
+    constants: Sequence[ConstantChange]
+    offsets: Sequence[Offset]
     bounds: Sequence[TargetBounds] = ()  # per target, if there are influences
 
     @cached_property
     def zero(self) -> Floats:
         return self.site.record.zero + self.site.zero
 
-    def in_metres(self, changes: Floats) -> Floats:
+    def in_metres(self, changes: Floats, azimuth: float = 0.0) -> Floats:
+        """East, north and up. With an `azimuth`, the first is to the right of it and the second along it."""
         whole = np.where(np.isnan(changes).any(axis=-1, keepdims=True), np.nan, changes)
-        return geometry.displacement(self.zero, whole)
+        return geometry.displacement(self.zero - [azimuth, 0, 0], whole)
 
-    def std_in_metres(self, solution: SiteSolution) -> Floats:
-        return geometry.displacement_std(self.zero + solution.movement, solution.std)
+    def std_in_metres(self, solution: SiteSolution, azimuth: float = 0.0) -> Floats:
+        return geometry.displacement_std(self.zero - [azimuth, 0, 0] + solution.movement, solution.std)
+
+    def covariance(self, cycle: int, target: int) -> Floats:
+        """Of a displacement's east, north and up."""
+        kalman = self.site.kalman
+        root = (
+            geometry.jacobian(self.zero[target] + kalman.movement[cycle, target]) * kalman.std[cycle, target]
+        )
+        return np.asarray(root @ root.T)
 
     @cached_property
     def displacement(self) -> Floats:
@@ -61,7 +82,7 @@ class Movements:
 
     @cached_property
     def seen(self) -> Booleans:
-        return np.asarray(np.isfinite(self.site.record.changes).all(axis=2))
+        return self.site.record.seen
 
     def last(self, target: int) -> int:
         return int(np.flatnonzero(self.seen[:, target])[-1])
@@ -74,17 +95,55 @@ class Movements:
     def size(self, cycle: int, target: int) -> float:
         return float(np.linalg.norm(self.displacement[cycle, target]))
 
+    @cached_property
+    def _smoothed_velocity(self) -> tuple[Floats, Floats]:
+        readings = self.zero + self.site.kalman.movement
+        readings[:, self.seen.sum(axis=0) < FEWEST_TO_FIT] = np.nan
+        velocity = np.einsum("ktij,ktj->kti", geometry.jacobian(readings), self.site.rate)
+        return velocity, geometry.displacement_std(readings, self.site.rate_std)
+
+    def _accelerated(self, target: int) -> tuple[Floats, Floats] | None:
+        """The target's velocities and their standard deviations, if it accelerates at the end."""
+        site, cycles = self.site, np.flatnonzero(self.seen[:, target] & ~self.rejected[:, target])
+        if len(cycles) < FEWEST_TO_FIT or self.last(target) - cycles[-1] >= CONFIRMING:
+            return None
+        way = self.displacement[cycles[-1], target] - self.displacement[cycles[-_WAY_CYCLES:][0], target]
+        way /= np.linalg.norm(way) or 1.0
+        noise = np.linalg.norm(way @ geometry.jacobian(self.zero[target]) * site.noise[target])
+        seconds = site.record.cycles.seconds[:, target]
+        found = find_acceleration(
+            seconds[cycles], self.observed[cycles, target] @ way, 1.1 * float(noise) or 1.0
+        )
+        velocity, std = (each[:, target].copy() for each in self._smoothed_velocity)
+        if found is None or found.speed[-1] < _STILL_FASTEST * np.nanmax(np.linalg.norm(velocity, axis=1)):
+            return None
+        fitted, span = cycles[-len(found.speed) :], slice(cycles[-len(found.speed)], self.last(target) + 1)
+        speed, speed_std = (
+            np.interp(seconds[span], seconds[fitted], each) for each in (found.speed, found.speed_std)
+        )
+        velocity[span], std[span] = np.outer(speed, way), np.hypot(np.outer(speed_std, way), std[span])
+        return velocity, std
+
+    @cached_property
+    def accelerating(self) -> dict[int, tuple[Floats, Floats]]:
+        return {target: found for target in self.moved if (found := self._accelerated(target))}
+
+    @cached_property
+    def velocities(self) -> tuple[Floats, Floats]:
+        """In east, north and up, with their standard deviations."""
+        velocity, std = (each.copy() for each in self._smoothed_velocity)
+        for target, found in self.accelerating.items():
+            velocity[:, target], std[:, target] = found
+        return velocity, std
+
     def velocity(self, target: int) -> tuple[Floats, Floats]:
-        """In the target's last cycle, with its standard deviations."""
-        site, readings = (
-            self.site,
-            self.zero[target] + self.site.kalman.movement[self.last(target), target],
-        )
-        if self.seen[:, target].sum() < FEWEST_TO_FIT:
-            return np.full(3, np.nan), np.full(3, np.nan)
-        return geometry.jacobian(readings) @ site.rate[target], geometry.displacement_std(
-            readings, site.rate_std[target]
-        )
+        """In the target's last cycle."""
+        velocity, std = self.velocities
+        return velocity[self.last(target), target], std[self.last(target), target]
+
+    @cached_property
+    def late_jumps(self) -> list[LateJump]:
+        return late_jumps(self.site)
 
     def role(self, target: int) -> str:
         datum, given = self.site.datum, target in self.site.record.references
@@ -139,38 +198,29 @@ class Movements:
                 first - 1 + np.cumprod(stepped[first:, target]).sum(),
             )  # a run is one step
             readings = self.zero[target] + movement[before, target]
-            size = geometry.displacement(readings, movement[cycle, target] - movement[before, target])
-            spread = geometry.displacement_std(readings, np.hypot(std[cycle, target], std[before, target]))
-            found.append(
-                {"time": site.record.cycles.time[first, target], "target": site.record.targets[target]}
-                | {"size_m": np.linalg.norm(size)}
-                | {f"{axis}_m": size[i] for i, axis in enumerate(AXES)}
-                | {f"{axis}_std_m": spread[i] for i, axis in enumerate(AXES)}
-            )
+            change = movement[cycle, target] - movement[before, target]
+            spread = np.hypot(std[cycle, target], std[before, target])
+            found.append(self._step(first, target, readings, change, spread))
         return found
+
+    @cached_property
+    def known_steps(self) -> list[dict[str, Any]]:
+        """The offsets at the user's events, which are no movement."""
+        return [
+            self._step(each.cycle, each.target, self.zero[each.target], each.size, each.std)
+            | {"event": each.change.event}
+            for each in self.offsets
+        ]
+
+    def _step(self, cycle: int, target: int, readings: Floats, change: Floats, std: Floats) -> dict[str, Any]:
+        record = self.site.record
+        size, spread = geometry.displacement(readings, change), geometry.displacement_std(readings, std)
+        return (
+            {"time": record.cycles.time[cycle, target], "target": record.targets[target]}
+            | {"size_m": np.linalg.norm(size)}
+            | {f"{axis}_m": size[i] for i, axis in enumerate(AXES)}
+            | {f"{axis}_std_m": spread[i] for i, axis in enumerate(AXES)}
+        )
 
     def names(self, targets: Iterable[Any]) -> list[str]:
         return [self.site.record.targets[i] for i in targets]
-
-    def trailing_outliers(self, target: int) -> int:
-        return int(np.cumprod(self.rejected[self.seen[:, target], target][::-1]).sum())
-
-
-def analyse_site(shots: Shots, settings: SurveySettings) -> tuple[Movements, dict[str, SiteSolution]]:
-    """The movements by the filter, and the series by each method that was asked for, the chosen one first."""
-    record = make_record(
-        shots,
-        settings.reference,
-        atmosphere=settings.atmosphere,
-        angle_std=settings.angle_std,
-        distance_std=settings.distance_std,
-    )
-    if len(record.changes) < 2:
-        raise InputError(
-            f"{shots.name or 'The input'} holds one cycle of shots, and a movement needs two or more."
-        )
-    site, budget = solve_site(record, settings.lag), settings.budget
-    methods = dict.fromkeys([settings.method, *(_COMPARED if settings.compare else ())])
-    solutions = {name: site.kalman if name == "kalman" else per_cycle(site, name) for name in methods}
-    bounds = [] if budget is None else site_bounds(budget, site, settings.lag, settings.method == "kalman")
-    return Movements(site, shots, examine_targets(site, settings.significance), bounds), solutions

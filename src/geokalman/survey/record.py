@@ -3,11 +3,12 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
 
-from geokalman._typing import Floats
+from geokalman._typing import Booleans, Floats
 from geokalman.errors import InputError
 from geokalman.formats.shots import Shots
 from geokalman.stats.robust import MAD_TO_STD, median, robust_std
@@ -52,6 +53,20 @@ class Record:
     twins: Sequence[tuple[str, str]]
     unusable: Sequence[str]  # targets that never had all three readings
 
+    @cached_property
+    def seen(self) -> Booleans:
+        """(cycles, targets): all three readings were measured."""
+        return np.asarray(np.isfinite(self.changes).all(axis=2))
+
+
+def check_references(references: Sequence[str], targets: Sequence[str]) -> None:
+    for name in references:
+        if name not in targets:
+            raise InputError(
+                f"There is no target {name!r} to take as a reference. "
+                f"The targets are: {', '.join(dict.fromkeys(targets))}."
+            )
+
 
 def make_record(
     shots: Shots,
@@ -63,11 +78,7 @@ def make_record(
 ) -> Record:
     shots = cycling.timed(shots)
     every = cycling.target_names(shots)
-    for name in references:
-        if name not in every:
-            raise InputError(
-                f"There is no target {name!r} to take as a reference. The targets are: {', '.join(every)}."
-            )
+    check_references(references, every)
     whole = np.isfinite(shots.direction) & np.isfinite(shots.zenith) & (shots.distance > 0)
     measured = set(shots.target[whole].tolist())
     targets, unusable = (
@@ -85,7 +96,7 @@ def make_record(
 
     pointings = Pointings.of(shots, targets)
     programme = cycling.learn_programme(pointings, len(targets))
-    cycle, _ = cycling.number_cycles(pointings, programme)
+    cycle = cycling.number_cycles(pointings, programme).cycle
     errors = cycling.face_errors(pointings, cycle, len(targets))
     cycles = cycling.reduce_cycles(pointings, cycle, programme, errors)
     precisions = precisions_of(pointings, (angle_std, angle_std, distance_std))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from os import PathLike
 
 from geokalman._options import Kind, Settings, option
 from geokalman.analysis.settings import InfluenceSettings, VerdictSettings
@@ -47,9 +48,29 @@ class SurveySettings(VerdictSettings, ShotSettings, ReferenceSettings):
     atmosphere: bool | None = option(
         None, Kind.FLAG, "Correct distances for the file's weather. Default: if that makes them steadier."
     )
+    events: str | PathLike[str] | None = option(
+        None, Kind.FILE, "A table of time, event and target: swapped prisms and new set-ups.", "FILE"
+    )
+    coordinates: str | PathLike[str] | None = option(
+        None, Kind.FILE, "A table of target, east, north and up, which sets the site's coordinates.", "FILE"
+    )
+    azimuth: float | None = option(
+        None,
+        Kind.ANGLE,
+        "The azimuth of the sight to the first reference, which sets north: 52.3gon.",
+        least=-math.inf,
+    )
+    structure_azimuth: float | None = option(
+        None,
+        Kind.ANGLE,
+        "The azimuth of a structure's axis. Adds displacements along and across it.",
+        least=-math.inf,
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.coordinates is not None and self.azimuth is not None:
+            raise InputError("--coordinates and --azimuth both set north. Give one of them.")
         if self.lag is not None and self.method != "kalman":
             raise InputError(
                 f"A lag belongs to the method kalman: {self.method} solves each cycle for itself."

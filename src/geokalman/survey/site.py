@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from geokalman._typing import Booleans, Floats
-from geokalman.adjustment.adjusting import adjust
-from geokalman.analysis.thresholds import CONFIRMING
+from geokalman.analysis.thresholds import CONFIRMING, LASTING_AIR
 from geokalman.estimation.execution.engine import usable_cores
 from geokalman.stats.robust import median
 from geokalman.stats.sampling import usual_interval
@@ -24,8 +23,9 @@ from geokalman.survey.datum import (
 from geokalman.survey.geometry import DISTANCE
 from geokalman.survey.record import Record
 from geokalman.survey.scatter import wander, white_noise
-from geokalman.survey.screening import FittedMotion, screen
-from geokalman.survey.site_model import CORRECTION, MOVEMENT, RATE, ZERO, Channel, Sight, SiteModel
+from geokalman.survey.screening import screen
+from geokalman.survey.site_model import MOVEMENT, RATE, ZERO, Channel, Sight, SiteModel, smooth_alone
+from geokalman.survey.station import Station
 
 MOVED = 4.5
 """A displacement of so many standard deviations, with the systematic floor, is a movement."""
@@ -44,20 +44,24 @@ class SiteSolution:
     std: Floats
     corrections: Floats
     correction_std: Floats
+    pose: Floats  # (cycles, 5): of the station
+    pose_std: Floats
 
 
 @dataclass(frozen=True)
 class Site:
     record: Record
+    station: Station
     datum: Datum
     gain: Floats  # (targets, 3), zero where a correction is not applied
     model: SiteModel  # its series are the targets' three readings, target after target
     kalman: SiteSolution
-    rate: Floats  # (targets, 3): of the readings in the target's last cycle, per second
+    rate: Floats  # (cycles, targets, 3): of the readings, per second
     rate_std: Floats
     zero: Floats  # the corrected first readings, minus the record's approximate ones
     zero_std: Floats
     noise: Floats  # (targets, 3): of one cycle's reading
+    doubt: Floats  # (cycles, targets, 3): the part of the band that the filter does not know of
     observed: Floats  # each cycle's corrected change
     rejected: Booleans
     steps: Floats  # (cycles, targets, 3): the size of a jump that leads to the cycle, or zero
@@ -66,13 +70,6 @@ class Site:
     floor: Floats  # (targets, 3): the slow noise that a stable target may show
     wanders: Booleans  # per target: beyond its noise
     mean_square: Floats  # (targets, 3): of the standardised innovations
-
-
-def _still(cycles: int) -> Channel:
-    """A channel that observes nothing."""
-    nothing = np.zeros(cycles)
-    motion = FittedMotion(1.0, np.zeros(3), np.zeros(2), nothing > 0, nothing, np.zeros((2, cycles)), nothing)
-    return Channel(nothing + np.nan, nothing + 1, motion, nothing)
 
 
 def _correction_channel(record: Record, datum: Datum, b: int, times: Floats) -> Channel:
@@ -183,23 +180,27 @@ def _widen_before_steps(std: Floats, steps: Floats, unobserved: Booleans) -> Non
         std[gap, target, b] = np.hypot(std[gap, target, b], 0.6 * steps[cycle, target, b])
 
 
-def solve_site(record: Record, lag: int | None = None) -> Site:
+def _unapplied(record: Record, gain: Floats, corrections: Floats) -> Floats:
+    """A standard deviation for the corrections that were skipped: their size, up to what the air does for long."""
+    largest = np.maximum.accumulate(np.abs(corrections - corrections[0]), axis=0) / 2
+    return np.asarray(np.abs(record.gain - gain) * np.minimum(largest, [np.inf, *LASTING_AIR])[:, None])
+
+
+def solve_site(record: Record, station: Station, doubt: Floats, lag: int | None = None) -> Site:
+    """The record is that of a still station. `doubt` is the standard deviation of what was taken off it."""
     datum, (cycles, targets) = find_datum(record), record.changes.shape[:2]
     datum_points, seconds = list(datum.datum_points), record.cycles.seconds
-    middle = (record.cycles.cycle_time - record.cycles.time.min()) / np.timedelta64(1, "s")
+    middle = record.cycles.middle
     step = max(usual_interval(middle), 1e-3) if cycles > 1 else 1.0
     corrections = [_correction_channel(record, datum, b, middle / step) for b in range(3) if datum_points]
     smoothed = np.zeros((3, 2, cycles))  # by block: the values and their standard deviations
     if corrections:
-        alone = SiteModel([Sight(middle / step, each, 0.0, _still(cycles)) for each in corrections]).smooth(
-            lag
-        )
-        smoothed = np.stack([alone.state[..., CORRECTION], alone.std[..., CORRECTION]], axis=1)
+        smoothed = smooth_alone(corrections, middle / step, lag)
     gain = applied_gains(record, datum_points, list(smoothed[:, 0]))
 
     def screened(index: int) -> tuple[Sight, Floats]:
         target, b = divmod(index, 3)
-        correction, least = corrections[b] if datum_points else _still(cycles), 0.0
+        correction, least = corrections[b] if datum_points else Channel.empty(cycles), 0.0
         if len(datum_points) > 1:
             least = 0.5 * datum.blocks[b].std.min()
             if target in datum_points:
@@ -214,7 +215,7 @@ def solve_site(record: Record, lag: int | None = None) -> Site:
     sights = [each for i in range(targets) for each in _couple(found[3 * i : 3 * i + 3], lengths[i])]
     for b in range(3) if len(datum_points) == 1 else ():  # a lone reference is still by definition
         lone, gone = sights[3 * datum_points[0] + b], corrections[b].motion.rejected
-        motion = replace(_still(cycles).motion, rejected=gone)
+        motion = replace(Channel.empty(cycles).motion, rejected=gone)
         values = np.where(gone, np.nan, record.changes[:, datum_points[0], b])
         reading = Channel(values, corrections[b].std * abs(lone.gain), motion, np.zeros(cycles))
         sights[3 * datum_points[0] + b] = replace(lone, reading=reading)
@@ -225,9 +226,12 @@ def solve_site(record: Record, lag: int | None = None) -> Site:
     model = SiteModel(sights)
     estimate = model.smooth(lag)
     movement, std = by_cycle(estimate.state[..., MOVEMENT]), by_cycle(estimate.std[..., MOVEMENT])
-    seen: Any = np.isfinite(record.changes).all(axis=2)
+    seen = record.seen
     outside = ~np.maximum.accumulate(seen) | ~np.maximum.accumulate(seen[::-1])[::-1]
-    movement[outside] = std[outside] = np.nan
+    rate, rate_std = by_cycle(estimate.state[..., RATE]) / step, by_cycle(estimate.std[..., RATE]) / step
+    movement[outside] = std[outside] = rate[outside] = rate_std[outside] = np.nan
+    doubt = np.hypot(doubt, _unapplied(record, gain, smoothed[:, 0].T))
+    std, lasting = np.hypot(std, doubt), np.quantile(doubt, 0.9, axis=0)
     latest = np.repeat(cycles - 1 - seen[::-1].argmax(axis=0), 3)
     last, last_std = (
         each[np.arange(3 * targets), latest].reshape(targets, 3, -1)
@@ -249,12 +253,16 @@ def solve_site(record: Record, lag: int | None = None) -> Site:
     squares = (estimate.innovation[..., 1] / estimate.innovation_std[..., 1]) ** 2
     return Site(
         record=record,
+        station=station,
+        doubt=doubt,
         datum=datum,
         gain=gain,
         model=model,
-        kalman=SiteSolution(movement, std, smoothed[:, 0].T, smoothed[:, 1].T),
-        rate=last[..., RATE] / step,
-        rate_std=last_std[..., RATE] / step,
+        kalman=SiteSolution(
+            movement, std, smoothed[:, 0].T, smoothed[:, 1].T, station.path.pose, station.path.std
+        ),
+        rate=rate,
+        rate_std=np.hypot(rate_std, lasting / max(np.ptp(middle), step)),
         zero=last[..., ZERO],
         zero_std=last_std[..., ZERO],
         noise=noise,
@@ -262,12 +270,12 @@ def solve_site(record: Record, lag: int | None = None) -> Site:
         rejected=rejected,
         steps=steps,
         correction_steps=np.stack(
-            [each.motion.steps for each in corrections or [_still(cycles)] * 3], axis=1
+            [each.motion.steps for each in corrections or [Channel.empty(cycles)] * 3], axis=1
         ),
         lone_blunders=np.stack(
-            [each.motion.rejected for each in corrections or [_still(cycles)] * 3], axis=1
+            [each.motion.rejected for each in corrections or [Channel.empty(cycles)] * 3], axis=1
         ),
-        floor=np.hypot(_FLOOR * noise, _weather_floor(record, observed, datum_points)),
+        floor=np.hypot(np.hypot(_FLOOR * noise, lasting), _weather_floor(record, observed, datum_points)),
         wanders=np.asarray(wanders),
         mean_square=(np.nansum(squares, axis=1) / np.maximum(np.isfinite(squares).sum(axis=1), 1)).reshape(
             -1, 3
@@ -285,40 +293,6 @@ def _weather_floor(record: Record, observed: Floats, datum_points: Sequence[int]
     limit[:, DISTANCE] = _AIR_SCALE * record.zero[:, DISTANCE]
     of_references = 0.7 * median(own[datum_points]) if len(datum_points) > 1 else 0.0
     return np.asarray(np.maximum(np.minimum(own, limit), of_references))
-
-
-def per_cycle(site: Site, method: str) -> SiteSolution:
-    """Each cycle for itself, with its corrections from one of the methods of `adjust`."""
-    record, datum_points = site.record, site.datum.datum_points
-    corrections, variances = np.zeros((2, len(record.changes), 3))
-    for b, block in enumerate(site.datum.blocks):
-        seen: Any = np.isfinite(block.values).any(axis=1)
-        found = adjust(
-            np.ones((len(datum_points), 1)),
-            block.values[seen],
-            sigma=np.sqrt(block.variances[seen]),
-            method=method,
-        )
-        weights = np.isfinite(block.values[seen]) / block.variances[seen]
-        corrections[:, b], variances[:, b] = np.nan, np.nan
-        corrections[seen, b] = found.parameters[:, 0]
-        # Least squares keeps its outliers, and two references that disagree do not say which is right.
-        doubtful = (method == "l2") | block.solved.disputed[seen]
-        misfit = np.nansum(weights * found.residuals**2, axis=1) / weights.sum(axis=1)
-        kept = (weights * (~found.outliers | doubtful[:, None])).sum(axis=1)
-        variance = (np.pi / 2 if method in ("l1", "las") else 1) / np.maximum(kept, weights.max(axis=1))
-        spoilt = (~block.solved.used & np.isfinite(block.values)).any(axis=1) | block.solved.disputed
-        variances[seen, b] = variance + np.where(doubtful & spoilt[seen], misfit, 0.0)
-        # Nor can a cycle check a lone reference. Its neighbours can, and the band then covers the blunder.
-        alone = site.lone_blunders[:, b]
-        variances[alone, b] += (corrections[alone, b] - site.kalman.corrections[alone, b]) ** 2
-    applied = site.gain != 0
-    movement = record.changes - np.where(applied, site.gain * corrections[:, None], 0.0) - site.zero
-    variance = (site.noise * record.cycles.spread) ** 2 + site.zero_std**2
-    variance = variance + np.where(applied, site.gain**2 * variances[:, None], 0.0)
-    return SiteSolution(
-        movement, np.where(np.isnan(movement), np.nan, np.sqrt(variance)), corrections, np.sqrt(variances)
-    )
 
 
 def skipped_corrections(site: Site) -> Booleans:

@@ -38,6 +38,13 @@ class Channel:
     def usual_variance(self) -> float:
         return float(np.median(self.std[np.isfinite(self.std)]) ** 2)
 
+    @classmethod
+    def empty(cls, cycles: int) -> "Channel":
+        """A channel that observes nothing."""
+        zero = np.zeros(cycles)
+        motion = FittedMotion(1.0, np.zeros(3), np.zeros(2), zero > 0, zero, np.zeros((2, cycles)), zero)
+        return cls(zero + np.nan, zero + 1, motion, zero)
+
 
 @dataclass(frozen=True)
 class Sight:
@@ -131,6 +138,12 @@ class SiteModel(Model):
 
     def smooth(self, lag: int | None) -> Estimate:
         return smooth_once(self, self.observations, lag)
+
+
+def smooth_alone(channels: Sequence[Channel], times: Floats, lag: int | None) -> Floats:
+    """Each channel by its own motion: the values and their standard deviations, (channels, 2, cycles)."""
+    found = SiteModel([Sight(times, each, 0.0, Channel.empty(len(times))) for each in channels]).smooth(lag)
+    return np.stack([found.state[..., CORRECTION], found.std[..., CORRECTION]], axis=1)
 
 
 def one_pass(lag: int | None, epochs: int = 0) -> Request:

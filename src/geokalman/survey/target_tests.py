@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from geokalman._typing import Floats
 from geokalman.analysis import thresholds
 from geokalman.analysis.axis import AxisSettings, unusable
 from geokalman.analysis.one_axis import examine_axis, open_size_of
@@ -12,6 +13,7 @@ from geokalman.analysis.solution import Limits
 from geokalman.estimation.data import sample
 from geokalman.models.terms import WhiteNoise
 from geokalman.stats.sampling import usual_interval
+from geokalman.survey.free_station import POSE
 from geokalman.survey.geometry import DISTANCE
 from geokalman.survey.site import Site
 
@@ -35,24 +37,44 @@ def examine_targets(site: Site, significance: float) -> list[TargetTest]:
     return found
 
 
+def examine_station(site: Site, significance: float) -> bool:
+    """Whether the station's own movement passes the same test."""
+    path, seconds = site.station.path, site.record.cycles.middle
+    followed = site.station.followed
+    reach = float(np.median(site.record.zero[:, DISTANCE]))
+    for i in followed:
+        to_metres = reach if POSE[i].startswith("tilt") else 1.0
+        y, std = to_metres * path.observed[:, i], to_metres * path.observed_std[:, i]
+        floor = to_metres * float(np.sqrt(path.prior_covariance[-1, i, i] / 2))
+        if _test(y, std, seconds, floor, significance / len(followed)).significant:
+            return True
+    return False
+
+
 def _examine(site: Site, target: int, b: int, significance: float) -> TargetTest:
-    seconds, length = site.record.cycles.seconds[:, target], site.record.zero[target, DISTANCE]
-    to_metres = 1.0 if b == DISTANCE else float(length)
-    used = np.flatnonzero(np.isfinite(site.observed[:, target, b]) & ~site.rejected[:, target, b])
+    to_metres = 1.0 if b == DISTANCE else float(site.record.zero[target, DISTANCE])
+    y = np.where(site.rejected[:, target, b], np.nan, site.observed[:, target, b])
+    # A cycle without its references, or with a doubtful correction, is known less well.
+    correction = site.gain[target, b] * site.kalman.correction_std[:, b]
+    std = np.hypot(site.noise[target, b] * site.record.cycles.spread[:, target, b], correction)
+    floor, seconds = float(site.floor[target, b]), site.record.cycles.seconds[:, target]
+    return _test(to_metres * y, to_metres * std, seconds, to_metres * floor, significance)
+
+
+def _test(y: Floats, std: Floats, seconds: Floats, floor: float, significance: float) -> TargetTest:
+    """One series in metres. `floor` is the slow noise that it may have without any movement."""
+    used = np.flatnonzero(np.isfinite(y))
     used = used[np.diff(seconds[used], prepend=-np.inf) > 0]
     if len(used) < 2:
         return TargetTest()
-    y, seconds = to_metres * site.observed[used, target, b], seconds[used]
-    # A cycle without its references, or with a doubtful correction, is known less well.
-    correction = site.gain[target, b] * site.kalman.correction_std[used, b]
-    std = np.hypot(site.noise[target, b] * site.record.cycles.spread[used, target, b], correction)
+    y, std, seconds = y[used], std[used], seconds[used]
     usual = float(np.median(std))
     sampling = sample(1, len(y), 1, t=seconds)
     settings = AxisSettings(
-        noise=WhiteNoise(to_metres * usual) if unusable(y) else None,
+        noise=WhiteNoise(usual) if unusable(y) else None,
         longest_blunder=(thresholds.CONFIRMING - 1.5) * usual_interval(seconds),
         significance=significance,
-        limits=Limits(weather=to_metres * float(site.floor[target, b])),
+        limits=Limits(weather=floor),
     )
     tested = examine_axis(y, replace(sampling, relative_std=(std / usual)[None, :, None]), settings)
     if tested.movement.chance <= significance:

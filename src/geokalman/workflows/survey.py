@@ -9,10 +9,11 @@ import numpy as np
 from geokalman._checks import listing
 from geokalman.errors import InputError
 from geokalman.formats.shots import Shots
+from geokalman.formats.tables.points import read_coordinates
 from geokalman.report.survey import SurveyReport
-from geokalman.survey.movements import analyse_site
 from geokalman.survey.settings import SurveySettings
-from geokalman.survey.verdict import judge_site
+from geokalman.survey.surveying import KnownEvent, analyse_survey
+from geokalman.survey.verdict import judge_survey
 from geokalman.workflows.reading import ShotSource, load_shots
 from geokalman.workflows.result import Result
 
@@ -29,6 +30,10 @@ def run_survey(
     distance_std: float | None = None,
     influences: str | PathLike[str] | None = None,
     significance: float = 0.01,
+    events: str | PathLike[str] | None = None,
+    coordinates: str | PathLike[str] | None = None,
+    azimuth: float | None = None,
+    structure_azimuth: float | None = None,
     **reading: Any,
 ) -> Result:
     """Do what `geokalman survey` does: form cycles, hold the datum, and estimate each target's movement.
@@ -45,6 +50,12 @@ def run_survey(
         angle_std, distance_std: of one cycle's reading, in radians and metres. By default they are fitted.
         influences: a TOML file of bounds on systematic errors. A movement must then exceed their radius too.
         significance: the chance of calling a still file moved, over all its axes and points.
+        events: a table of `time`, `event` and `target`: known changes of equipment. Each gets an offset, which is
+            no movement. An event with no target, or with a station's name, is a new set-up.
+        coordinates: a table of `target`, `east`, `north` and `up` for two or more targets of each station. The
+            results are then in that system.
+        azimuth: of the sight to the first reference, in radians. It sets north where no coordinates are given.
+        structure_azimuth: of a structure's axis, in radians. It adds the displacements along and across it.
         **reading: the options of `read_shots`. A `target` is read together with the references.
 
     Returns:
@@ -56,9 +67,14 @@ def run_survey(
     """
     settings = SurveySettings.of(locals())
     shots, files = _load(source, reading, settings.reference)
-    found, solutions = analyse_site(shots, settings)
-    report = SurveyReport(found, judge_site(found, settings.method), solutions, files, settings)
+    given = None if coordinates is None else read_coordinates(coordinates, reading.get("encoding"))
+    survey = analyse_survey(shots, settings, _known_events(settings, reading), given)
+    report = SurveyReport(survey, judge_survey(survey, settings.method), files, settings)
     return Result._of(report.document(), series=report.table(), corrections=report.corrections())
+
+
+def _known_events(settings: SurveySettings, reading: Mapping[str, Any]) -> list[KnownEvent]:
+    return []
 
 
 def _load(

@@ -27,6 +27,8 @@ _SPELLINGS = {
     "target": "target targetid targetname point pointid pointname pointno pointnumber prism prismid ptid pt "
     "pid punkt punktnummer punktnr name site marker id",
     "station": "station stationid stationname setup standpunkt",
+    "station_east": "stationeasting stationeast stationeastings stneasting stneast",
+    "station_north": "stationnorthing stationnorth stationnorthings stnnorthing stnnorth",
     "east": "east easting eastings targeteasting e ost rechtswert deast de deltaeast deltae ew ebaseline",
     "north": "north northing northings targetnorthing n nord hochwert "
     "dnorth dn deltanorth deltan ns nbaseline",

@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
@@ -13,7 +14,7 @@ from geokalman._units import ANGLES, LENGTHS
 from geokalman.formats import timescales
 from geokalman.formats.log import BAD_TIME, CUT_SHORT, NEW_YEAR, UNREADABLE, Rows
 from geokalman.formats.options import Options
-from geokalman.formats.shots import Shots, look_like_elevations
+from geokalman.formats.shots import Shots, look_like_elevations, place_name
 from geokalman.formats.source import Source
 from geokalman.formats.total_station.gsi_words import (
     BLOCK_START,
@@ -98,6 +99,7 @@ def parse(source: Source, options: Options, after: np.datetime64 | None = None) 
         reflector_height=optional["reflector_height"],
         instrument_height=optional["instrument_height"],
         setup=np.unique(job.setups, return_inverse=True)[1],
+        station=np.array(job.stations) if any(job.stations) else None,
         failed=dict(job.failed),
         format="gsi",
     )
@@ -154,6 +156,8 @@ class _Instrument:
         self.numbers: list[tuple[float, ...]] = []
         self.stamps: list[list[float]] = []
         self.setups: list[int] = []
+        self.stations: list[str] = []
+        self.station_name = ""
         self.failed: Counter[str] = Counter()
         self.is_level = self.used_angle_unit = self.lacks_digits = False
         self.setup = 0
@@ -178,6 +182,8 @@ class _Instrument:
             station = tuple(words[index].value for index in ("84", "85", "86") if index in words)
             self.setup += not aimed or station != self.station
             self.station = station
+            with suppress(ValueError):  # a shot is still good if these words are not
+                self.station_name = place_name(_length(words.get("84")), _length(words.get("85")))
         if "88" in words:
             self.instrument_height = _length(words["88"])
         stamp = [words[index].number() if index in words else math.nan for index in _TIME_WORDS]
@@ -201,6 +207,7 @@ class _Instrument:
         self.targets.append(words["11"].text())
         self.stamps.append(stamp if timed else self.stamp)
         self.setups.append(self.setup)
+        self.stations.append(self.station_name)
         return "shot"
 
     def _code_block(self, words: Block) -> str:
@@ -209,6 +216,7 @@ class _Instrument:
             return "failed shot"
         if words["41"].text() in _STATION_CODES and "42" in words:
             self.setup += 1
+            self.station_name = words["42"].text()
             height = words.get("43")
             self.instrument_height = _length(height) if height and height.value.isdigit() else math.nan
         return ""

@@ -18,6 +18,8 @@ from geokalman.formats.source import Paths, Source, open_sources
 from geokalman.formats.total_station import gsi, shot_table
 from geokalman.formats.workbooks import read_sheets
 
+_ABSENT = {"setup": 0, "station": ""}
+
 
 def read_shots(path: Paths, *, year: int | None = None, **options: Any) -> Shots:
     """Read total-station shots from a Leica GSI file or a table, or from several that are joined.
@@ -120,7 +122,7 @@ def _join(files: list[Shots], log: Log) -> Shots:
     arrays = [arrays_of(shots) for shots in files]
     joined: dict[str, Any] = {
         name: np.concatenate(
-            [each.get(name, np.full(len(each["time"]), 0 if name == "setup" else np.nan)) for each in arrays]
+            [each.get(name, np.full(len(each["time"]), _ABSENT.get(name, np.nan))) for each in arrays]
         )
         for name in {name for each in arrays for name in each}
     }

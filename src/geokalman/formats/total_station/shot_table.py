@@ -3,12 +3,13 @@
 from collections import Counter
 
 import numpy as np
+from numpy.typing import NDArray
 
 from geokalman._typing import Floats
 from geokalman._units import ANGLES
 from geokalman.formats.log import Rows
 from geokalman.formats.options import Options
-from geokalman.formats.shots import Shots, look_like_elevations
+from geokalman.formats.shots import Shots, look_like_elevations, place_name
 from geokalman.formats.source import Source
 from geokalman.formats.tables import cells
 from geokalman.formats.tables.dates import table_times
@@ -87,6 +88,7 @@ def parse(source: Source, options: Options) -> tuple[Shots, Rows]:
         reflector_height=length("reflector_height"),
         instrument_height=length("instrument_height"),
         setup=station.cells.fill_null("").replace_strict(_numbered(station)).to_numpy() if station else None,
+        station=_stations(table),
         name="" if names else source.stem,
         failed=dict(Counter(target[failed].tolist())),
         format="table",
@@ -117,6 +119,19 @@ def _reads(source: Source, options: Options) -> bool:
     except ValueError:
         return False
     return True
+
+
+def _stations(table: InputTable) -> NDArray[np.str_] | None:
+    """By their names, or else by their coordinates."""
+    named, east, north = map(table.find, ("station", "station_east", "station_north"))
+    if named:
+        return table.names(named)
+    if east is None or north is None:
+        return None
+    places, index = np.unique(
+        cells.to_numbers(east.cells) + 1j * cells.to_numbers(north.cells), return_inverse=True
+    )
+    return np.array([place_name(each.real, each.imag) for each in places], dtype=str)[index]
 
 
 def _numbered(column: Column) -> dict[str, int]:

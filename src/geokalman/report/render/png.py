@@ -41,6 +41,7 @@ _CURVES: dict[str, dict[str, Any]] = {
     "estimate": {"color": ESTIMATE},
     "marked": {"linestyle": "", "marker": "o", "markersize": 3.5, "color": TRUTH},
     "reference": {"linestyle": ":", "color": OBSERVED},
+    "band": {"color": REJECTED, "linewidth": 0.9},
 }
 _style_lock = threading.RLock()
 
@@ -183,6 +184,8 @@ def _draw_chart(axes: Any, chart: Chart) -> None:
     for curve in chart.curves:
         every = 1 + len(curve.x) // _MOST_DOTS
         axes.plot(curve.x[::every], curve.y[::every], label=curve.label, **_CURVES[curve.role])
+    for name, x, y in chart.labels:
+        axes.annotate(name, (x, y), xytext=(4, 4), textcoords="offset points", fontsize=8)
     axes.set(xlabel=chart.x_label, ylabel=chart.y_label)
     if chart.axes == "plan":
         axes.set_aspect("equal", adjustable="datalim")
@@ -217,6 +220,8 @@ def _draw(made: Canvas, figure: Figure, rows: int) -> None:
 def render(figure: Figure) -> bytes:
     rows = -(-len(figure.panels) // figure.columns)
     row_height = 4.0 if rows == 1 else 2.2 if rows <= 5 else 1.5
+    if any(isinstance(panel, Chart) and panel.labels for panel in figure.panels):
+        row_height = 7.0  # a map with names needs room
     with _style_lock, matplotlib.rc_context(_STYLE):
         made = Canvas(figsize=(11, 1.2 + rows * row_height), dpi=110, layout="constrained")
         made.suptitle(textwrap.fill(figure.title, 100, max_lines=3), x=0.01, ha="left", fontweight="bold")

@@ -1,0 +1,169 @@
+"""A record's readings without their blunders, and their levels over days, as evidence on who moved."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from geokalman._typing import Floats, Integers
+from geokalman._units import DAY
+from geokalman.analysis import blunders, thresholds
+from geokalman.stats.robust import median
+from geokalman.stats.sampling import usual_interval
+from geokalman.survey import free_station
+from geokalman.survey.datum import LEVEL_FLOOR, alignment
+from geokalman.survey.record import Record
+from geokalman.survey.scatter import FEWEST_TO_FIT, daily_noise, wander, white_noise
+from geokalman.survey.suspects import Comparisons
+
+_FEWEST_LEVELS, _MOST_LEVELS = 6, 30
+_COURSE_CYCLES, _USUAL_CYCLES = 5, 25
+_LAST_LEVELS = (thresholds.CONFIRMING, 12, 48)  # cycles: short ones at the end, so that a late change shows
+
+
+def common_part(changes: Floats, gain: Floats, std: Floats) -> Floats:
+    """Each cycle's three corrections, as the weighted means over some targets. NaN where none was measured."""
+    weights = np.isfinite(changes) * (gain / std) ** 2
+    total = weights.sum(axis=1)
+    return np.asarray(np.nansum(weights * changes / gain, axis=1) / np.where(total > 0, total, np.nan))
+
+
+def mean_of(values: Floats) -> Floats:
+    """Along the first axis, and NaN without a warning where there is no value."""
+    count = np.isfinite(values).sum(axis=0)
+    return np.asarray(np.nansum(values, axis=0) / np.where(count > 0, count, np.nan))
+
+
+def level_variance(std: Floats, slow: Floats, cycles: Integers, seconds: float) -> Floats:
+    """Of the mean of so many cycles. Wander over hours averages out only from day to day."""
+    return std**2 * (1 / np.maximum(cycles, 1) + LEVEL_FLOOR**2) + slow**2 * DAY / max(seconds, DAY)
+
+
+def lasting_air(daily: Floats) -> Floats:
+    """How far the daily means of the refraction and the scale may stray, given their swing within a day."""
+    return np.maximum(thresholds.LASTING_AIR, thresholds.LASTING_SHARE * daily)
+
+
+def air_variance(daily: Floats, seconds: float) -> Floats:
+    """Of the mean refraction and scale over so long. The swing within a day drops out of a whole day."""
+    return lasting_air(daily) ** 2 + (daily * max(1 - seconds / DAY, 0.0)) ** 2
+
+
+@dataclass(frozen=True)
+class CleanReadings:
+    """Arrays end (targets, 3)."""
+
+    seconds: Floats  # of each cycle
+    home: Floats  # the first readings, with all directions on the circle of the first cycle
+    gain: Floats
+    changes: Floats  # NaN for a blunder
+    common: Floats  # (cycles, 3): the corrections that the references give for a still station
+    std: Floats  # of one cycle's reading
+    slow: Floats  # its wander over hours
+    daily_air: Floats  # (2,): the swing of the refraction and the scale within a day
+
+    @cached_property
+    def design(self) -> Floats:
+        return free_station.design(self.home, self.gain)
+
+    @property
+    def interval(self) -> float:
+        return max(usual_interval(self.seconds), 1e-3) if len(self.seconds) > 1 else 1.0
+
+
+def _missed_corrections(record: Record) -> Floats:
+    """(targets, 3): for a target that came late, minus the corrections that its first readings already hold."""
+    offsets = np.stack([alignment(record.changes[..., b] / record.gain[:, b]) for b in range(3)], axis=1)
+    late = np.isnan(record.changes[: thresholds.CONFIRMING]).all(axis=0)
+    return np.nan_to_num(np.where(late, offsets - median(np.where(late, np.nan, offsets)), 0.0))
+
+
+def home_readings(record: Record) -> Floats:
+    """The targets' first readings, as the first cycle would have given them."""
+    return record.zero + record.gain * _missed_corrections(record)
+
+
+def _courses(changes: Floats, gain: Floats, points: list[int]) -> Floats:
+    """The references' running medians against each other. Less these, a missing one does not shift the corrections.
+
+    They come from the cycles that have as many references as is usual at their time.
+    """
+    from scipy.ndimage import median_filter
+
+    left = changes - gain * median(changes[:, points] / gain[points], axis=1)[:, None]
+    counts = np.isfinite(changes[:, points]).sum(axis=1)
+    usual = counts >= median_filter(counts, (_USUAL_CYCLES, 1), mode="mirror")
+    courses = np.zeros(changes.shape)
+    for target, b in product(points, range(3)):
+        if len(known := np.flatnonzero(usual[:, b] & np.isfinite(left[:, target, b]))):
+            level = median_filter(left[known, target, b], _COURSE_CYCLES, mode="mirror")
+            courses[:, target, b] = np.interp(np.arange(len(changes)), known, level)
+    return courses
+
+
+def clean_readings(record: Record, points: Sequence[int]) -> CleanReadings:
+    """The corrections come from the targets `points`."""
+    seconds, gain, points = record.cycles.middle, record.gain, list(points)
+    home = home_readings(record)
+    changes = record.changes - (home - record.zero)
+
+    course = _courses(changes, gain, points)
+    left = changes - gain * median((changes - course)[:, points] / gain[points], axis=1)[:, None]
+    longest = (thresholds.CONFIRMING - 1.5) * (usual_interval(seconds) if len(seconds) > 1 else 1.0)
+    for target, b in np.ndindex(gain.shape):
+        found = blunders.screen(left[:, target, b], seconds, None, longest, daily=False)
+        changes[found.blunders, target, b] = np.nan
+
+    common = common_part((changes - course)[:, points], gain[points], np.ones(1))
+    left = changes - gain * common[:, None]
+    std, slow = np.empty((2, *gain.shape))
+    for target, b in np.ndindex(gain.shape):
+        std[target, b] = white_noise(left[:, target, b], seconds)
+        slow[target, b] = wander(left[:, target, b], seconds)
+    # A reference takes part in its own correction, which hides some of its noise.
+    shown = np.sqrt(np.maximum(1 - gain[points] ** 2 / (gain[points] ** 2).sum(axis=0), 0.1))
+    std[points], slow[points] = std[points] / shown, slow[points] / shown
+    std = np.fmax(std, 0.8 * median(std[points]))
+    for b, precision in enumerate(record.precisions):
+        std[:, b] = [precision.settle(each) for each in std[:, b]]
+    daily = np.array([daily_noise(common[:, b], seconds) for b in (1, 2)])
+    if len(seconds) < FEWEST_TO_FIT or seconds[-1] - seconds[0] < DAY:  # the record does not show a whole day
+        daily = np.fmax(daily, thresholds.DAILY_AIR)
+    return CleanReadings(seconds, home, gain, changes, common, std, slow, np.nan_to_num(daily))
+
+
+def level_edges(seconds: Floats, breaks: Sequence[int]) -> Integers:
+    """The first cycle of each level, and the end. Levels are whole days where the record has several."""
+    span = seconds[-1] - seconds[0]
+    width = DAY * np.ceil(span / DAY / _MOST_LEVELS) if span > 2.5 * DAY else span / _FEWEST_LEVELS
+    starts = np.searchsorted(seconds, seconds[0] + np.arange(0, span + 1e-3, max(width, 1e-3)))
+    count = len(seconds)
+    last = [count - cycles for cycles in _LAST_LEVELS if 4 * cycles <= count]
+    starts = starts[starts <= max(last, default=count)]
+    return np.unique(np.concatenate([starts, last, breaks, [count]]).astype(np.int64))
+
+
+def compare_levels(clean: CleanReadings, edges: Integers) -> Comparisons:
+    """Every level against every earlier one. The comparisons with the first level come first."""
+    left = clean.changes - clean.gain * clean.common[:, None]
+    levels, variances, air = [], [], []
+    for part in map(slice, edges[:-1], edges[1:]):
+        # Cycles that are hours apart cannot average the day's swing away.
+        duration = (part.stop - part.start) * min(clean.interval, DAY / 4) * (clean.interval < DAY / 2)
+        count = np.isfinite(left[part]).sum(axis=0)
+        levels.append(mean_of(left[part]) + clean.gain * mean_of(clean.common[part]))
+        # Where the level changes within its time, it matters which cycles are missing.
+        swing = np.nan_to_num(np.fmax.reduce(left[part]) - np.fmin.reduce(left[part]))
+        missed = np.maximum(swing - 2 * thresholds.OUTLIER * clean.std, 0) * (1 - count / len(left[part]))
+        variances.append(level_variance(clean.std, clean.slow, count, duration) + missed**2)
+        air.append(air_variance(clean.daily_air, duration))
+    early, late = np.triu_indices(len(levels), 1)
+    return Comparisons(
+        changes=np.array(levels)[late] - np.array(levels)[early],
+        variances=np.array(variances)[late] + np.array(variances)[early],
+        air_std=np.sqrt(np.array(air)[late] + np.array(air)[early]),
+        design=clean.design,
+        lengths=free_station.lengths(clean.home),
+    )
