@@ -25,10 +25,12 @@ class Screening:
     shaking: Booleans
 
 
-def screen(y: Floats, seconds: Floats, relative_std: Floats | None, longest: float, daily: bool) -> Screening:
+def screen(
+    y: Floats, seconds: Floats, relative_std: Floats | None, longest: float, daily: bool, least: float
+) -> Screening:
     """Look at a series, with NaN in its gaps. An excursion of up to `longest` seconds can be a blunder.
 
-    A `daily` mean cannot shake, and it hides whether a change was abrupt.
+    No outlier is smaller than `least`. A `daily` mean cannot shake, and it hides whether a change was abrupt.
     """
     present = np.flatnonzero(~np.isnan(y))
     blunders, shaking = np.zeros((2, len(y)), dtype=bool)
@@ -45,7 +47,7 @@ def screen(y: Floats, seconds: Floats, relative_std: Floats | None, longest: flo
         found = (found | noisy) & ~moving
         left = np.flatnonzero(~found)
         found[left] = (
-            _outliers(y[left], scale[left], longest / usual_interval(seconds), daily) & ~moving[left]
+            _outliers(y[left], scale[left], longest / usual_interval(seconds), daily, least) & ~moving[left]
         )
     if (~found).sum() < thresholds.FEWEST_EPOCHS:
         found[:] = False
@@ -72,7 +74,8 @@ def _restless_stretches(y: Floats, scale: Floats) -> tuple[Booleans, Booleans]:
         return shaking, noisy
     changes = np.diff(y, prepend=y[0]) / scale
     changes -= _running_median(changes, _WINDOW + _WINDOW // 2)  # a fast movement is no scatter
-    local = MAD_TO_STD * _running_median(np.abs(changes), _WINDOW) / (robust_std(changes) or np.inf)
+    usual = max(robust_std(changes), resolution(y, thresholds.FINEST))
+    local = MAD_TO_STD * _running_median(np.abs(changes), _WINDOW) / (usual or np.inf)
     for start, stop in runs(local > thresholds.SHAKING / 2):
         wide, highest = slice(max(start - _WINDOW // 2, 0), stop + _WINDOW // 2), local[start:stop].max()
         if highest < thresholds.SHAKING:
@@ -85,7 +88,7 @@ def _restless_stretches(y: Floats, scale: Floats) -> tuple[Booleans, Booleans]:
     return shaking, noisy
 
 
-def _outliers(y: Floats, scale: Floats, longest: float, gradual_too: bool) -> Booleans:
+def _outliers(y: Floats, scale: Floats, longest: float, gradual_too: bool, least: float) -> Booleans:
     """Short runs of epochs that are far from their neighbours' median, and get there in one step."""
     half = int(np.clip(np.ceil(longest), 1, min(_WINDOW // 2, len(y) // 8)))
     trend = np.cumsum(_running_median(np.diff(y, prepend=y[0]), _WINDOW))
@@ -96,7 +99,8 @@ def _outliers(y: Floats, scale: Floats, longest: float, gradual_too: bool) -> Bo
     usual = max(
         robust_std(np.diff(y - trend) / scale[1:]) / 2**0.5,
         MAD_TO_STD * float(np.median(beside)),
-        resolution(y) / 2,
+        resolution(y, thresholds.FINEST) / 2,
+        least / thresholds.OUTLIER,
     )
     local = MAD_TO_STD * _running_median(np.nan_to_num(changes[1:]) / scale, _WINDOW) / 2**0.5
     found = np.zeros(len(y), dtype=bool)
@@ -140,7 +144,7 @@ class _Changes:
             scale[1:], scale[:-1]
         )
         beyond_drift = (self.rates - np.median(self.rates)) * self.intervals / self.widening
-        self.usual = max(robust_std(beyond_drift), resolution(y) / 2)
+        self.usual = max(robust_std(beyond_drift), resolution(y, thresholds.FINEST) / 2)
         if np.mean(np.abs(beyond_drift) > thresholds.ABRUPT / 2 * self.usual) > 1 / 3:
             beyond_drift = np.diff(self.rates, prepend=self.rates[0]) * self.intervals  # it moves fast
         self.suspects = 1 + np.flatnonzero(np.abs(beyond_drift) > thresholds.ABRUPT / 2 * self.usual)

@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
-from geokalman._files import locked, scratch_folder, write_bytes
+from geokalman._files import locked, publish, scratch_folder, write_bytes
 from geokalman.errors import InputError
 from geokalman.report.document import Document
 from geokalman.report.render import summary as as_summary
@@ -127,14 +127,11 @@ class Result:
             for name, content in documents.items():
                 write_bytes(new / name, content)
             # All is written: only now do an earlier run's files go, so that none stays beside the new ones.
+            earlier = []
             if (folder / "summary.json").exists():
-                earlier = [folder / (name + other) for name in tables for other in (".csv", ".parquet")]
-                pages = [folder / name for name in ("summary.json", "plot.png", "report.html")]
-                for path in [*pages, *filter(is_result_table, earlier)]:
-                    if not self._is_input(path):
-                        path.unlink(missing_ok=True)
-            for name in names:
-                (new / name).replace(folder / name)
+                named = [folder / (name + other) for name in tables for other in (".csv", ".parquet")]
+                earlier = [folder / "plot.png", folder / "report.html", *filter(is_result_table, named)]
+            publish(new, names, [path.name for path in earlier if not self._is_input(path)])
         return [folder / name for name in names]
 
     def _is_input(self, path: Path) -> bool:
