@@ -91,45 +91,6 @@ WANDER, MOST_WANDER = 6.0, 30.0
 
 # --- The test of movement
 
-TAILS = 8.0  # the degrees of freedom of Student's t that match the tails of real coloured noise (trials)
-ABRUPT_GAIN = (
-    1.62  # an abrupt step gives its own time, so it needs less size than a shape that was sought (trials)
-)
-GROSS = 10.0  # a jump or an excursion of so many times all noise needs no further test; the trials reach 7
-CYCLES = (
-    (5.0, 0.5),
-    (1.5, 0.9),
-)  # with so many periods, one spectral line of this share of the variance is no noise
-DAILY_STEP = (
-    6.0  # standard deviations. Gaussian noise would need 5, but that of real stations has heavier tails
-)
-RELAXATION = (
-    3.5  # standard deviations. One is sought only after a step, so there are few chances of a false one
-)
-DOUBT = 4.5  # a movement that misses the significance by less than this factor makes a record inconclusive
-LIKELY = 0.1  # the chance below which a further shape is followed, on an axis that has moved
-FOLLOWED = (
-    3.0  # the estimate follows changes of this many standard deviations of the noise at their time scale
-)
-
-# --- The station of a total station. These rest on simulated sites, and on what the air is known to do
-
-STATION_SHIFT, STATION_TILT = 0.01, 1.5e-4  # metres and radians (30"): what a pillar may do unseen
-PRICES = {
-    1: 16.0,
-    2: 20.0,
-    3: 24.0,
-}  # the χ² that so many more unknowns must save: chance does once in 20,000
-FURTHER_SHARE = 0.25  # of that price, for a further motion of a station that is known to move
-RIVAL = 10.0  # an explanation that is worse by less χ² than this is not ruled out
-STATION_MISFIT = 2.0  # a moved station must leave less than so many times the χ² that noise can
-UNDETERMINED = 0.5  # a motion that keeps this share of its prior standard deviation is not determined
-SETTLEMENT_SEEN = 0.001  # metres: sights that give a settlement less well than this mix it up with refraction
-DAILY_AIR = (1.0, 1e-5)  # the swing of the refraction coefficient near the ground, and of the scale, in a day
-LASTING_AIR = (0.3, 5e-6)  # their daily means stray by at least this much,
-LASTING_SHARE = 0.6  # and by this share of that swing,
-AIR_MEMORY = 10 * 86400.0  # over so many seconds
-
 # Drifts, steps and the other shapes share the significance equally.
 FAMILIES = 3
 # The degrees of freedom of Student's t for a size in real coloured noise (the trials).
@@ -158,3 +119,24 @@ LIKELY = 0.1
 CLEAR = 5.0
 # The estimate follows changes of this many standard deviations of the noise at their time scale.
 FOLLOWED = 3.0
+
+# --- The station of a total station. These rest on simulated sites, and on what the air is known to do
+
+# Metres and radians (30"): what a pillar may do where the sights do not show it.
+STATION_SHIFT, STATION_TILT = 0.01, 1.5e-4
+# The χ² that so many more unknowns must save. Chance saves as much once in 20,000 times.
+PRICES = {1: 16.0, 2: 20.0, 3: 24.0}
+# A further motion of a station that is known to move pays this share of its price.
+FURTHER_SHARE = 0.25
+# An explanation that is worse by less χ² than this is not ruled out.
+RIVAL = 10.0
+# A moved station must leave less than so many times the χ² that noise can.
+STATION_MISFIT = 2.0
+# A motion that keeps this share of its prior standard deviation is not determined.
+UNDETERMINED = 0.5
+# Metres. Sights that give a settlement less well than this mix it up with refraction.
+SETTLEMENT_SEEN = 0.001
+# The swing within a day of the refraction coefficient near the ground and of the scale, if the record shows none.
+DAILY_AIR = (1.0, 1e-5)
+# Their daily means stray by at least this much, and by this share of that swing, over so many seconds.
+LASTING_AIR, LASTING_SHARE, AIR_MEMORY = (0.3, 5e-6), 0.6, 10 * 86400.0

@@ -113,7 +113,7 @@ def clean_readings(record: Record, points: Sequence[int]) -> CleanReadings:
     left = changes - gain * median((changes - course)[:, points] / gain[points], axis=1)[:, None]
     longest = (thresholds.CONFIRMING - 1.5) * (usual_interval(seconds) if len(seconds) > 1 else 1.0)
     for target, b in np.ndindex(gain.shape):
-        found = blunders.screen(left[:, target, b], seconds, None, longest, daily=False)
+        found = blunders.screen(left[:, target, b], seconds, None, longest, daily=False, least=0.0)
         changes[found.blunders, target, b] = np.nan
 
     common = common_part((changes - course)[:, points], gain[points], np.ones(1))
