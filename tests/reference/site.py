@@ -193,3 +193,24 @@ def write_shots(path, shots, **further):
         "\n".join([",".join(["time,target,hz_gon,zenith_gon,distance_m", *further]), *lines]) + "\n"
     )
     return path
+
+
+def two_robots(cycles, moves=None):
+    """Stations A and B shoot at the same time, to prisms of the same names. The `moves` are at B."""
+    parts = [
+        simulate_pillar(scattered_homes(seed, targets=2), seed, cycles, moves=moves if seed else None).shots
+        for seed in (0, 1)
+    ]
+    arrays = {
+        name: np.concatenate([getattr(each, name) for each in parts])
+        for name in ("target", "time", "direction", "zenith", "distance")
+    }
+    shots = gk.Shots(**arrays, station=np.repeat(["A", "B"], [len(each) for each in parts]))
+    return shots.select(np.argsort(shots.time, kind="stable"))
+
+
+def with_repeats(shots, seed=0):
+    """A tenth of the shots are measured twice."""
+    return shots.select(
+        np.repeat(np.arange(len(shots)), 1 + (np.random.default_rng(seed).random(len(shots)) < 0.1))
+    )

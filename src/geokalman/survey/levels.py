@@ -164,6 +164,7 @@ def compare_levels(clean: CleanReadings, edges: Integers) -> Comparisons:
         changes=np.array(levels)[late] - np.array(levels)[early],
         variances=np.array(variances)[late] + np.array(variances)[early],
         air_std=np.sqrt(np.array(air)[late] + np.array(air)[early]),
+        apart=clean.seconds[edges[late]] - clean.seconds[edges[early]],
         design=clean.design,
         lengths=free_station.lengths(clean.home),
     )

@@ -87,7 +87,12 @@ class LiveStation:
         air = air_variance(self.daily_air, duration) + air_variance(self.daily_air, self.duration)
         level = mean_of(left) + self.gain * (common - self.corrections)
         return Comparisons(
-            level[None], variances[None], np.sqrt(air)[None], self.design, free_station.lengths(self.zero)
+            changes=level[None],
+            variances=variances[None],
+            air_std=np.sqrt(air)[None],
+            design=self.design,
+            lengths=free_station.lengths(self.zero),
+            apart=np.array([np.inf]),
         )
 
     def _pose(self, changes: Floats, duration: float) -> tuple[Floats, Floats]:

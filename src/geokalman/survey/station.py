@@ -49,7 +49,7 @@ def _by_cycle(of_levels: Floats, evidence: Comparisons, clean: CleanReadings, ed
     """From the comparisons with the first level to the cycles. A short level shows less, so a doubt lasts through it."""
     of_levels = of_levels[: len(edges) - 2].copy()
     for level in range(1, len(of_levels)):
-        if evidence.air_std[level, 0] > evidence.air_std[:, 0].min():
+        if not evidence.longest[level]:
             of_levels[level] = np.maximum(of_levels[level], of_levels[level - 1])
     middles = [clean.seconds[start:stop].mean() for start, stop in pairwise(edges[1:])]
     columns = of_levels.reshape(len(middles), -1).T

@@ -10,8 +10,8 @@ from itertools import combinations
 
 import numpy as np
 
-from geokalman._typing import Floats
-from geokalman._units import Z95
+from geokalman._typing import Booleans, Floats
+from geokalman._units import DAY, Z95
 from geokalman.analysis import thresholds
 from geokalman.survey import free_station
 from geokalman.survey.free_station import (
@@ -38,10 +38,20 @@ class Comparisons:
     air_std: Floats  # (pairs, 2): how far the refraction and the scale may differ between the two times
     design: Floats  # (targets, 3, 8)
     lengths: Floats  # (targets, 3): the metres in a unit of each reading
+    apart: Floats  # (pairs,): the seconds between the two times
+
+    @property
+    def longest(self) -> Booleans:
+        """The pairs in which both levels are as long as any."""
+        return np.asarray(self.air_std[:, 0] <= self.air_std[:, 0].min())
 
     def only(self, pair: int) -> "Comparisons":
         return replace(
-            self, changes=self.changes[[pair]], variances=self.variances[[pair]], air_std=self.air_std[[pair]]
+            self,
+            changes=self.changes[[pair]],
+            variances=self.variances[[pair]],
+            air_std=self.air_std[[pair]],
+            apart=self.apart[[pair]],
         )
 
     def solve(self, motions: Sequence[str], points: Sequence[int], pose_std: Floats) -> FreeStation:
@@ -162,27 +172,29 @@ def _with_further_motions(
 
     What is left out is returned as a rival, if the station moves or its settlement could pass for refraction.
     """
-    points, longest = list(found.points), evidence.air_std[:, 0] <= evidence.air_std[:, 0].min()
+    points, longest, motions = list(found.points), evidence.longest, found.motions
+    # The air is not likely to change just when the station does.
+    changed = np.sqrt(1 - np.exp(-(evidence.apart + DAY) / thresholds.AIR_MEMORY))
+    strict = replace(evidence, air_std=evidence.air_std * np.where(longest, changed, 1.0)[:, None])
 
-    def widened(name: str) -> Explanation:
-        motions = tuple(each for each in MOTIONS if each in (*found.motions, name))
-        return replace(found, motions=motions, fit=evidence.solve(motions, points, pose_std))
+    def adding(name: str) -> tuple[str, ...]:
+        return tuple(each for each in MOTIONS if each in (*motions, name))
 
-    def worth(other: Explanation) -> float:
-        saved, added = (
-            found.fit.misfit - other.fit.misfit,
-            len(unknowns_of(other.motions)) - len(unknowns_of(found.motions)),
-        )
-        return float(
-            max(saved[longest].max() / thresholds.FURTHER_SHARE, saved.max()) - thresholds.PRICES[added]
-        )
+    def worth(name: str) -> float:
+        before, after = (strict.solve(each, points, pose_std).misfit for each in (motions, adding(name)))
+        saved = max((before - after)[longest].max() / thresholds.FURTHER_SHARE, (before - after).max())
+        return float(saved - thresholds.PRICES[len(MOTIONS[name])])
 
-    while found.motions:
-        others = [widened(name) for name in MOTIONS if name not in found.motions]
-        if not others or worth(next_ := max(others, key=worth)) < 0:
-            return found, others
-        found = next_
-    return found, [widened("settlement")] if is_like_refraction(evidence, points) else []
+    def explained(by: tuple[str, ...]) -> Explanation:
+        return replace(found, motions=by, fit=evidence.solve(by, points, pose_std))
+
+    if not motions:
+        return found, [explained(("settlement",))] if is_like_refraction(evidence, points) else []
+    left = [name for name in MOTIONS if name not in motions]
+    while left and worth(name := max(left, key=worth)) > 0:
+        motions = adding(name)
+        left.remove(name)
+    return explained(motions), [explained(adding(name)) for name in left]
 
 
 def suspect(evidence: Comparisons, references: Sequence[int], fewest: int) -> Suspicion:

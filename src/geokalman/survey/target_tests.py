@@ -17,6 +17,8 @@ from geokalman.survey.free_station import POSE
 from geokalman.survey.geometry import DISTANCE
 from geokalman.survey.site import Site
 
+_BEYOND_DOUBT = 2.0  # standard deviations. A quarter of a movement must lie beyond them
+
 
 class TargetTest(NamedTuple):
     significant: bool = False
@@ -58,7 +60,13 @@ def _examine(site: Site, target: int, b: int, significance: float) -> TargetTest
     correction = site.gain[target, b] * site.kalman.correction_std[:, b]
     std = np.hypot(site.noise[target, b] * site.record.cycles.spread[:, target, b], correction)
     floor, seconds = float(site.floor[target, b]), site.record.cycles.seconds[:, target]
-    return _test(to_metres * y, to_metres * std, seconds, to_metres * floor, significance)
+    found = _test(to_metres * y, to_metres * std, seconds, to_metres * floor, significance)
+    # What was taken off for the station errs alike in many cycles, so no number of them averages it away.
+    size = np.nan_to_num(np.abs(site.kalman.movement[:, target, b]))
+    beyond = size - _BEYOND_DOUBT * site.doubt[:, target, b]
+    if found.significant and beyond.max() < size.max() / 4:
+        return TargetTest(open_size=to_metres * float(size.max()))
+    return found
 
 
 def _test(y: Floats, std: Floats, seconds: Floats, floor: float, significance: float) -> TargetTest:
