@@ -136,6 +136,8 @@ STATION_MISFIT = 2.0
 UNDETERMINED = 0.5
 # Metres. Sights that give a settlement less well than this mix it up with refraction.
 SETTLEMENT_SEEN = 0.001
+# Metres. Where a settlement with this standard deviation would not show at all, the bands allow for it.
+HIDDEN_SETTLEMENT = 0.003
 # The swing within a day of the refraction coefficient near the ground and of the scale, if the record shows none.
 DAILY_AIR = (1.0, 1e-5)
 # Their daily means stray by at least this much, and by this share of that swing, over so many seconds.

@@ -10,15 +10,17 @@ import numpy as np
 from geokalman._typing import Floats, Integers
 from geokalman._units import DAY
 from geokalman.analysis import blunders, thresholds
-from geokalman.stats.robust import median
+from geokalman.stats.robust import median, robust_std
 from geokalman.stats.sampling import usual_interval
 from geokalman.survey import free_station
 from geokalman.survey.datum import LEVEL_FLOOR, alignment
+from geokalman.survey.free_station import AIR
 from geokalman.survey.record import Record
 from geokalman.survey.scatter import FEWEST_TO_FIT, daily_noise, wander, white_noise
 from geokalman.survey.suspects import Comparisons
 
 _FEWEST_LEVELS, _MOST_LEVELS = 6, 30
+_LAGS = 8  # the air's straying is seen over this share of the record, so that a step spoils little of it
 _COURSE_CYCLES, _USUAL_CYCLES = 5, 25
 _LAST_LEVELS = (thresholds.CONFIRMING, 12, 48)  # cycles: short ones at the end, so that a late change shows
 
@@ -46,9 +48,9 @@ def lasting_air(daily: Floats) -> Floats:
     return np.maximum(thresholds.LASTING_AIR, thresholds.LASTING_SHARE * daily)
 
 
-def air_variance(daily: Floats, seconds: float) -> Floats:
+def air_variance(daily: Floats, lasting: Floats, seconds: float) -> Floats:
     """Of the mean refraction and scale over so long. The swing within a day drops out of a whole day."""
-    return lasting_air(daily) ** 2 + (daily * max(1 - seconds / DAY, 0.0)) ** 2
+    return lasting**2 + (daily * max(1 - seconds / DAY, 0.0)) ** 2
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,17 @@ class CleanReadings:
     @cached_property
     def design(self) -> Floats:
         return free_station.design(self.home, self.gain)
+
+    @cached_property
+    def lasting_air(self) -> Floats:
+        """The usual figure, or more if the record's daily means stray further about their trend."""
+        days = (self.seconds // DAY).astype(np.int64)
+        parts = np.split(self.common[:, AIR], np.flatnonzero(np.diff(days)) + 1)
+        if len(parts) < FEWEST_TO_FIT:
+            return lasting_air(self.daily_air)
+        means, lag = np.array([mean_of(each) for each in parts]), len(parts) // _LAGS
+        strayed = np.array([robust_std(each) for each in (means[lag:] - means[:-lag]).T])
+        return np.fmax(lasting_air(self.daily_air), strayed * np.sqrt(_LAGS / 2))
 
     @property
     def interval(self) -> float:
@@ -158,7 +171,7 @@ def compare_levels(clean: CleanReadings, edges: Integers) -> Comparisons:
         swing = np.nan_to_num(np.fmax.reduce(left[part]) - np.fmin.reduce(left[part]))
         missed = np.maximum(swing - 2 * thresholds.OUTLIER * clean.std, 0) * (1 - count / len(left[part]))
         variances.append(level_variance(clean.std, clean.slow, count, duration) + missed**2)
-        air.append(air_variance(clean.daily_air, duration))
+        air.append(air_variance(clean.daily_air, clean.lasting_air, duration))
     early, late = np.triu_indices(len(levels), 1)
     return Comparisons(
         changes=np.array(levels)[late] - np.array(levels)[early],

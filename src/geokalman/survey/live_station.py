@@ -17,7 +17,14 @@ from geokalman.analysis import thresholds
 from geokalman.stats.robust import median
 from geokalman.survey import free_station, suspects
 from geokalman.survey.free_station import FEWEST_REFERENCES, OF_POSE, POSE
-from geokalman.survey.levels import air_variance, clean_readings, common_part, level_variance, mean_of
+from geokalman.survey.levels import (
+    air_variance,
+    clean_readings,
+    common_part,
+    lasting_air,
+    level_variance,
+    mean_of,
+)
 from geokalman.survey.record import Record
 from geokalman.survey.station import fewest_references
 from geokalman.survey.suspects import Comparisons
@@ -84,7 +91,10 @@ class LiveStation:
         common = np.where(np.isfinite(whole).any(axis=0), mean_of(whole), mean_of(common))
         variances = level_variance(self.std, self.slow, np.isfinite(left).sum(axis=0), duration)
         variances += level_variance(self.std, self.slow, np.array(self.cycles), self.duration)
-        air = air_variance(self.daily_air, duration) + air_variance(self.daily_air, self.duration)
+        air = sum(
+            air_variance(self.daily_air, lasting_air(self.daily_air), each)
+            for each in (duration, self.duration)
+        )
         level = mean_of(left) + self.gain * (common - self.corrections)
         return Comparisons(
             changes=level[None],

@@ -7,9 +7,10 @@ from itertools import pairwise
 import numpy as np
 
 from geokalman._typing import Floats
+from geokalman.analysis import thresholds
 from geokalman.survey import free_station, suspects
 from geokalman.survey.datum import datum_candidates
-from geokalman.survey.free_station import FEWEST_REFERENCES, MOTIONS, OF_POSE
+from geokalman.survey.free_station import FEWEST_REFERENCES, MOTIONS, OF_POSE, POSE
 from geokalman.survey.levels import CleanReadings, clean_readings, compare_levels, level_edges
 from geokalman.survey.record import Record
 from geokalman.survey.station_path import StationPath, follow_station
@@ -46,7 +47,7 @@ def can_check_station(record: Record) -> bool:
 
 
 def _by_cycle(of_levels: Floats, evidence: Comparisons, clean: CleanReadings, edges: Sequence[int]) -> Floats:
-    """From the comparisons with the first level to the cycles. A short level shows less, so a doubt lasts through it."""
+    """From the comparisons with the first level to the cycles. A doubt lasts through the short levels."""
     of_levels = of_levels[: len(edges) - 2].copy()
     for level in range(1, len(of_levels)):
         if not evidence.longest[level]:
@@ -72,10 +73,15 @@ def find_station(
     best, points = suspicion.best, list(suspicion.best.points)
     doubt = _by_cycle(suspects.doubt_of(evidence, suspicion), evidence, clean, edges.tolist())
 
+    derivatives = free_station.beyond_corrections(clean.design, clean.std, points)
+    if "settlement" not in best.motions and suspects.hides_settlement(evidence, points):
+        grown = np.sqrt(1 - np.exp(-(clean.seconds - clean.seconds[0]) / thresholds.AIR_MEMORY))
+        hidden = thresholds.HIDDEN_SETTLEMENT * np.abs(derivatives[..., POSE.index("up")])
+        doubt = np.hypot(doubt, grown[:, None, None] * hidden)
+
     path = StationPath.still(cycles)
     if best.motions:
         path = follow_station(clean, best, suspicion.pose_std, setups, lag)
-        derivatives = free_station.beyond_corrections(clean.design, clean.std, points)
         doubt = np.sqrt(doubt**2 + free_station.propagated(derivatives, path.covariance))
         record = replace(record, changes=record.changes - free_station.pose_effect(clean.home, path.pose))
     contested = {i for each in suspicion.rivals for i in set(each.points) ^ set(points)}

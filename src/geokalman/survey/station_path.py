@@ -12,7 +12,7 @@ from geokalman.stats.robust import median
 from geokalman.survey import free_station
 from geokalman.survey.datum import GATE
 from geokalman.survey.free_station import AIR, OF_POSE, POSE, UNKNOWNS, FreeStation, unknowns_of
-from geokalman.survey.levels import CleanReadings, common_part, lasting_air
+from geokalman.survey.levels import CleanReadings, common_part
 from geokalman.survey.screening import screen
 from geokalman.survey.site_model import Channel, smooth_alone
 from geokalman.survey.suspects import Explanation, prior_stds
@@ -156,7 +156,7 @@ def follow_station(
     The first pass takes the references of the first cycles. The second takes all, about the path of the first.
     """
     cycles, unknowns = len(clean.seconds), unknowns_of(found.motions)
-    prior_std = _PRIOR_FACTOR * prior_stds(lasting_air(clean.daily_air)[None], pose_std)[0]
+    prior_std = _PRIOR_FACTOR * prior_stds(clean.lasting_air[None], pose_std)[0]
     early = [i for i in found.points if np.isfinite(clean.changes[: 2 * thresholds.CONFIRMING, i]).any()]
     path, points = StationPath.still(cycles), early if len(early) > 2 else list(found.points)
     for first_pass in (True, False):

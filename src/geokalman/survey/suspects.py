@@ -26,6 +26,7 @@ from geokalman.survey.free_station import (
 )
 
 _FREE_ORIENTATION = 1e3  # radians
+(_UP,) = MOTIONS["settlement"]
 _HELD = 1.7  # standard deviations: so far out in the band lies a rival's value
 
 
@@ -134,8 +135,14 @@ def _still_targets(evidence: Comparisons, explanation: Explanation, targets: Seq
 def is_like_refraction(evidence: Comparisons, points: Sequence[int]) -> bool:
     """Whether the sights are so alike in length that only the air's habits tell a settlement from refraction."""
     geometry_alone = replace(evidence, air_std=1e3 * evidence.air_std)
-    variance = geometry_alone.solve(["settlement"], points, usual_pose_std()).covariance[:, 5, 5]
+    variance = geometry_alone.solve(["settlement"], points, usual_pose_std()).covariance[:, _UP, _UP]
     return bool(variance.min() > thresholds.SETTLEMENT_SEEN**2)
+
+
+def hides_settlement(evidence: Comparisons, points: Sequence[int]) -> bool:
+    """Whether even the air's habits leave room for a settlement, as they do on long sights of one length."""
+    variance = evidence.solve(["settlement"], points, usual_pose_std()).covariance[:, _UP, _UP]
+    return bool(variance.min() > thresholds.HIDDEN_SETTLEMENT**2)
 
 
 def undetermined(evidence: Comparisons, points: Sequence[int]) -> list[str]:
