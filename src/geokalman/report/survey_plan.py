@@ -11,6 +11,7 @@ from geokalman.survey.movements import Movements
 
 _RADIUS_95 = 2.448  # standard deviations: so far out lies the 95 % ellipse in a plane
 _LONGEST = 0.15  # of the site's width: the longest arrow or ellipse
+_ELLIPSE = 0.5  # of that length: the most to which ellipses are enlarged further
 _HEAD = 0.2 * np.exp([2.7j, -2.7j])
 _LIFT = complex(np.nan, np.nan)  # between two lines of one curve
 
@@ -44,16 +45,24 @@ def plan(robots: Sequence[Movements]) -> Figure:
     longest = max(np.abs(arrows).max(), np.abs(ellipses).max(), 1e-5)
     factor = _rounded_down(max(_LONGEST * max(np.ptp(places.real), np.ptp(places.imag)) / longest, 1.0))
 
+    # Beside a large movement the ellipses would be mere dots.
+    more = 10.0 ** np.floor(np.log10(max(_ELLIPSE * longest / max(np.abs(ellipses).max(), 1e-9), 1.0)))
+
     shafts, outlines = [], []
     for home, arrow, ellipse in zip(homes, factor * np.array(arrows), ellipses, strict=True):
         tip = home + arrow
         shafts += [home, tip, tip + arrow * _HEAD[0], _LIFT, tip, tip + arrow * _HEAD[1], _LIFT]
-        outlines += [*(tip + factor * ellipse), _LIFT]
+        outlines += [*(tip + more * factor * ellipse), _LIFT]
     curves = [
         Curve("target", np.real(homes), np.imag(homes), "observed"),
         Curve("station", np.real(stations), np.imag(stations), "marked"),
         Curve("displacement", np.real(shafts), np.imag(shafts), "estimate"),
-        Curve("95 % ellipse", np.real(outlines), np.imag(outlines), "band"),
+        Curve(
+            "95 % ellipse" + (f", a further {more:,.0f} times enlarged" if more > 1 else ""),
+            np.real(outlines),
+            np.imag(outlines),
+            "band",
+        ),
     ]
     labels = [
         (name, at.real, at.imag)

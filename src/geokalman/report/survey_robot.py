@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from geokalman._typing import Booleans
 from geokalman._units import ANGLES
 from geokalman.analysis.verdict import Verdict
 from geokalman.report.document import Figure, Panel, Table
@@ -223,7 +224,7 @@ class RobotReport:
                     std[:, target, i],
                     radius=found.bounds[target].displacement.radius[:, i] if found.bounds else None,
                     observed=found.observed[:, target, i],
-                    rejected=found.rejected[:, target],
+                    rejected=self._blunders(target),
                     steps=list(record.cycles.time[found.site.steps[:, target].any(axis=1), target]),
                     others=[(method, self._clean(each, target, i)) for method, each in others.items()],
                     estimate_label=self.settings.method,
@@ -231,9 +232,17 @@ class RobotReport:
                 panels.append(panel)
         return panels
 
+    def _blunders(self, target: int) -> Booleans:
+        """The rejected cycles, but for an unconfirmed jump: that must be drawn at its full size."""
+        rejected = self.found.rejected[:, target].copy()
+        for jump in self.found.late_jumps:
+            if jump.target == target:
+                rejected[np.flatnonzero(self.found.seen[:, target])[-jump.cycles :]] = False
+        return np.asarray(rejected)
+
     def _clean(self, values: Any, target: int, axis: int) -> Any:
         """Without the target's own blunders, which would flatten the plot."""
-        return np.where(self.found.rejected[:, target], np.nan, values[:, target, axis])
+        return np.where(self._blunders(target), np.nan, values[:, target, axis])
 
     def correction_plot(self) -> list[str | Figure]:
         if not self.found.site.datum.datum_points:

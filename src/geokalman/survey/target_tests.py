@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geokalman._typing import Floats
+from geokalman._units import Z95
 from geokalman.analysis import thresholds
 from geokalman.analysis.axis import AxisSettings, unusable
 from geokalman.analysis.one_axis import examine_axis, open_size_of
@@ -61,11 +62,15 @@ def _examine(site: Site, target: int, b: int, significance: float) -> TargetTest
     std = np.hypot(site.noise[target, b] * site.record.cycles.spread[:, target, b], correction)
     floor, seconds = float(site.floor[target, b]), site.record.cycles.seconds[:, target]
     found = _test(to_metres * y, to_metres * std, seconds, to_metres * floor, significance)
-    # What was taken off for the station errs alike in many cycles, so no number of them averages it away.
+    if not found.significant:
+        return found
     size = np.nan_to_num(np.abs(site.kalman.movement[:, target, b]))
-    beyond = size - _BEYOND_DOUBT * site.doubt[:, target, b]
-    if found.significant and beyond.max() < size.max() / 4:
+    # What was taken off for the station errs alike in many cycles, so no number of them averages it away.
+    if (size - _BEYOND_DOUBT * site.doubt[:, target, b]).max() < size.max() / 4:
         return TargetTest(open_size=to_metres * float(size.max()))
+    # A few blunders in a row can pass the test. The path then stays inside its band, and shows no movement.
+    if not (size > Z95 * site.kalman.std[:, target, b]).any():
+        return TargetTest(open_size=to_metres * float(np.nanmax(np.abs(y))))
     return found
 
 
