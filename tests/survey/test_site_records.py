@@ -114,6 +114,32 @@ def test_a_jump_in_the_last_cycle_leads_the_headline(names, size):
     assert sizes == pytest.approx([size] * len(names), abs=2e-3)
 
 
+def events(tmp_path, *rows):
+    lines = [f"{START + np.timedelta64(60 * cycle - 20, 'm')}Z,changed,{target}" for cycle, target in rows]
+    (tmp_path / "events.csv").write_text("\n".join(["time,event,target", *lines, ""]))
+    return tmp_path / "events.csv"
+
+
+def test_a_swapped_prism_is_no_movement_and_hides_no_creep(tmp_path):
+    creep = ramp(120, [0.01, 0, 0])
+    site = simulate_pillar(HOMES, cycles=120, moves={"M1": creep + 3 * jump(120, 70), "R2": jump(120, 40)})
+    result = survey(site.shots, events=events(tmp_path, (70, "M1"), (40, "R2"), (50, "M9")))
+    assert moved(result) == ["M1"]
+    np.testing.assert_allclose(columns(result, site, "m")[:, 4], creep, atol=1e-3)
+    sizes = {step["target"]: step["size_m"] for step in result.summary["steps"] if step["event"]}
+    assert sizes == pytest.approx({"M1": 0.015, "R2": 0.005}, abs=1e-3)
+    assert "got no offset" in str(result)
+
+
+@pytest.mark.parametrize("count", [1, 4])
+def test_a_new_instrument_is_no_movement(tmp_path, count):
+    site = simulate_pillar(HOMES, cycles=120, shift=jump(120, 60), turn=1.0 * (np.arange(120) >= 60))
+    shots = replace(site.shots, distance=site.shots.distance + 0.002 * (cycle_of(site.shots) >= 60))
+    result = survey(shots, reference=REFERENCES[:count], events=events(tmp_path, (60, "")))
+    assert not moved(result)
+    assert errors(result, site).max() < 1e-3
+
+
 def test_the_neighbouring_cycles_settle_a_dispute_of_two_references():
     site = simulate_pillar(HOMES, cycles=60, gross=0)
     blunder = 3e-4 * ((site.shots.target == "R1") & (cycle_of(site.shots) == 30))

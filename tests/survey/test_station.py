@@ -75,6 +75,15 @@ def test_the_station_is_followed_and_the_targets_end_within_a_millimetre(seed, n
     assert "The station" in result.summary["verdict"]["text"]
 
 
+@pytest.mark.parametrize("at", [2, 58, 59])
+def test_a_new_setup_at_an_end_of_the_record_moves_no_target(at):
+    turn = 1.0 * (np.arange(60) >= at)
+    site = simulate_pillar(scattered_homes(9), 1, 60, shift=jump(60, at, (0.004, 0.003, 0.003)), turn=turn)
+    result = gk.run_survey(site.shots, reference=REFERENCES)
+    assert not moved(result)
+    assert errors(result, site).max() < 1e-3
+
+
 def test_a_sound_pillar_is_held_still_and_keeps_its_precision():
     site = simulate_pillar(scattered_homes(1), 1)
     result = gk.run_survey(site.shots, reference=REFERENCES)

@@ -19,7 +19,7 @@ _CLEAR = 3.0  # standard deviations from which a further figure is worth naming
 def headline(robots: Sequence[Movements], verdict: Verdict) -> str:
     """What is not confirmed yet comes first, since it cannot wait."""
     jumps = [_late_jumps(found) for found in robots if found.late_jumps]
-    stations = [_station_headline(found, len(robots) > 1) for found in robots if found.station_moved]
+    stations = [_station_headline(found, len(robots) > 1) for found in robots if found.site.station.motions]
     return " ".join([*jumps, _confirmed(robots, verdict, bool(jumps)), *stations])
 
 
@@ -76,7 +76,8 @@ def _station_headline(found: Movements, by_name: bool) -> str:
         parts.append(f"shifted by up to {format_length(np.linalg.norm(pose[:, :3], axis=1).max())}")
     if "tilt" in motions:
         parts.append(f"tilted by up to {format_angle(np.linalg.norm(pose[:, 3:], axis=1).max())}")
-    return f"The station {found.name + ' ' if by_name else ''}{' and '.join(parts)}, which is taken off the targets."
+    name, unproven = f" {found.name}" if by_name else "", "" if found.station_moved else " may have"
+    return f"The station{name}{unproven} {' and '.join(parts)}, which is taken off the targets."
 
 
 def _station(found: Movements) -> str:

@@ -7,14 +7,14 @@ from itertools import product
 
 import numpy as np
 
-from geokalman._typing import Floats, Integers
+from geokalman._typing import Booleans, Floats, Integers
 from geokalman._units import DAY
 from geokalman.analysis import blunders, thresholds
 from geokalman.stats.robust import median, robust_std
 from geokalman.stats.sampling import usual_interval
 from geokalman.survey import free_station
 from geokalman.survey.datum import LEVEL_FLOOR, alignment
-from geokalman.survey.free_station import AIR
+from geokalman.survey.free_station import AIR, FEWEST_REFERENCES
 from geokalman.survey.record import Record
 from geokalman.survey.scatter import FEWEST_TO_FIT, daily_noise, wander, white_noise
 from geokalman.survey.suspects import Comparisons
@@ -65,6 +65,7 @@ class CleanReadings:
     std: Floats  # of one cycle's reading
     slow: Floats  # its wander over hours
     daily_air: Floats  # (2,): the swing of the refraction and the scale within a day
+    breaks: Sequence[int]  # the cycles at which the station may have stepped
 
     @cached_property
     def design(self) -> Floats:
@@ -116,6 +117,11 @@ def _courses(changes: Floats, gain: Floats, points: list[int]) -> Floats:
     return courses
 
 
+def _most(marked: Booleans) -> Booleans:
+    """The cycles in which most references have a marked reading."""
+    return np.asarray(marked.any(axis=2).sum(axis=1) >= max(FEWEST_REFERENCES, marked.shape[1] / 2))
+
+
 def clean_readings(record: Record, points: Sequence[int]) -> CleanReadings:
     """The corrections come from the targets `points`."""
     seconds, gain, points = record.cycles.middle, record.gain, list(points)
@@ -125,9 +131,17 @@ def clean_readings(record: Record, points: Sequence[int]) -> CleanReadings:
     course = _courses(changes, gain, points)
     left = changes - gain * median((changes - course)[:, points] / gain[points], axis=1)[:, None]
     longest = (thresholds.CONFIRMING - 1.5) * (usual_interval(seconds) if len(seconds) > 1 else 1.0)
+    rejected, jumped = np.zeros((2, *changes.shape), dtype=bool)
     for target, b in np.ndindex(gain.shape):
         found = blunders.screen(left[:, target, b], seconds, None, longest, daily=False, least=0.0)
-        changes[found.blunders, target, b] = np.nan
+        rejected[:, target, b] = found.blunders
+        jumped[list(found.jumps), target, b] = True
+    # While too few cycles confirm a new set-up, at either end, most references seem to blunder.
+    shared = _most(rejected[:, points])
+    first, last = int(np.cumprod(shared).sum()), len(shared) - int(np.cumprod(shared[::-1]).sum())
+    changes[first:last][rejected[first:last]] = np.nan
+    steps = np.flatnonzero(_most(jumped[:, points])).tolist()[:_MOST_LEVELS]
+    breaks = [cycle for cycle in (first, *steps, last) if 0 < cycle < len(changes)]
 
     common = common_part((changes - course)[:, points], gain[points], np.ones(1))
     left = changes - gain * common[:, None]
@@ -144,7 +158,7 @@ def clean_readings(record: Record, points: Sequence[int]) -> CleanReadings:
     daily = np.array([daily_noise(common[:, b], seconds) for b in (1, 2)])
     if len(seconds) < FEWEST_TO_FIT or seconds[-1] - seconds[0] < DAY:  # the record does not show a whole day
         daily = np.fmax(daily, thresholds.DAILY_AIR)
-    return CleanReadings(seconds, home, gain, changes, common, std, slow, np.nan_to_num(daily))
+    return CleanReadings(seconds, home, gain, changes, common, std, slow, np.nan_to_num(daily), breaks)
 
 
 def level_edges(seconds: Floats, breaks: Sequence[int]) -> Integers:

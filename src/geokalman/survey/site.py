@@ -79,7 +79,9 @@ def _correction_channel(record: Record, datum: Datum, b: int, times: Floats) -> 
         std *= lone_reference_std(record, datum.datum_points[0], datum.blocks[b], b) / datum.blocks[b].std[0]
     motion = screen(solved.value, std, times, order=2)
     # A spike on which several references agree did happen to the instrument, and so to every target.
-    real = motion.rejected & (solved.used.sum(axis=1) > 1) & ~solved.disputed
+    # They may differ by much less than the spike, as they do when the instrument was also shifted.
+    agreed = ~solved.disputed | (np.abs(motion.residuals) > GATE * std)
+    real = motion.rejected & (solved.used.sum(axis=1) > 1) & agreed
     spikes = np.where(real, motion.residuals**2, 0.0)
     jumps = _FREE_JUMP * (motion.steps**2 + spikes + np.append(0.0, spikes[:-1]))
     rejected = motion.rejected & ~real

@@ -67,6 +67,7 @@ def find_station(
         return Station(StationPath.still(cycles), np.zeros(record.changes.shape)), record
     named = datum_candidates(record)
     clean = clean_readings(record, named)
+    setups = sorted({*setups, *clean.breaks})
     edges = level_edges(clean.seconds, setups)
     evidence = compare_levels(clean, edges)
     suspicion = suspects.suspect(evidence, named, fewest_references(record))

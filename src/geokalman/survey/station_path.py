@@ -107,6 +107,7 @@ def _smooth(
         jumps, rejected = np.zeros(len(series)), motion.rejected.copy()
         jumps[steps] = _FREE_STEP * (np.median(noise) ** 2 + np.nanvar(series))
         for cycle in known:  # a known set-up needs no further cycles to confirm it
+            rejected[:cycle] &= cycle >= thresholds.CONFIRMING
             rejected[cycle:] &= len(series) - cycle >= thresholds.CONFIRMING
         series[rejected] = np.nan
         channels.append(Channel(series, noise * motion.scale, motion, jumps))

@@ -1,6 +1,7 @@
 """A robot's shots in, the displacements of all its targets out."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from geokalman._checks import listing
 from geokalman.errors import InputError
 from geokalman.formats.shots import Shots
+from geokalman.formats.tables.events import read_events
 from geokalman.formats.tables.points import read_coordinates
 from geokalman.report.survey import SurveyReport
 from geokalman.survey.settings import SurveySettings
@@ -68,13 +70,19 @@ def run_survey(
     settings = SurveySettings.of(locals())
     shots, files = _load(source, reading, settings.reference)
     given = None if coordinates is None else read_coordinates(coordinates, reading.get("encoding"))
-    survey = analyse_survey(shots, settings, _known_events(settings, reading), given)
+    known, notes = _known_events(settings, reading)
+    shots = replace(shots, notes=tuple(dict.fromkeys([*shots.notes, *notes])))
+    survey = analyse_survey(shots, settings, known, given)
     report = SurveyReport(survey, judge_survey(survey, settings.method), files, settings)
     return Result._of(report.document(), series=report.table(), corrections=report.corrections())
 
 
-def _known_events(settings: SurveySettings, reading: Mapping[str, Any]) -> list[KnownEvent]:
-    return []
+def _known_events(settings: SurveySettings, reading: Mapping[str, Any]) -> tuple[list[KnownEvent], list[str]]:
+    """The events, and the notes of reading them."""
+    if settings.events is None:
+        return [], []
+    found = read_events(settings.events, **reading)
+    return list(zip(found.time, found.event.tolist(), found.target.tolist(), strict=True)), list(found.notes)
 
 
 def _load(
