@@ -27,7 +27,7 @@ class LateJump:
 
 def trailing_outliers(site: Site, target: int) -> int:
     seen = site.record.seen[:, target]
-    return int(np.cumprod(site.rejected[seen, target].any(axis=1)[::-1]).sum())
+    return int(np.cumprod(np.asarray(site.rejected[seen, target].any(axis=1))[::-1]).sum())
 
 
 def _alike(one: Floats, other: Floats) -> bool:

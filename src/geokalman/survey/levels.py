@@ -80,7 +80,7 @@ class CleanReadings:
             return lasting_air(self.daily_air)
         means, lag = np.array([mean_of(each) for each in parts]), len(parts) // _LAGS
         strayed = np.array([robust_std(each) for each in (means[lag:] - means[:-lag]).T])
-        return np.fmax(lasting_air(self.daily_air), strayed * np.sqrt(_LAGS / 2))
+        return np.asarray(np.fmax(lasting_air(self.daily_air), strayed * np.sqrt(_LAGS / 2)))
 
     @property
     def interval(self) -> float:

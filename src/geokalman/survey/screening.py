@@ -10,13 +10,13 @@ from itertools import product
 import numpy as np
 
 from geokalman._typing import Booleans, Floats
-from geokalman.analysis import blunders
 from geokalman.analysis.thresholds import CONFIRMING
 from geokalman.kernels.trend import TAPE_COLUMNS, trend_backward, trend_forward
+from geokalman.stats.robust import robust_std
 from geokalman.survey.datum import GATE
 from geokalman.survey.scatter import FEWEST_TO_FIT
 
-_FIRST_GUESS = CONFIRMING - 1.5  # cycles: the longest excursion that is a blunder before any model is fitted
+_MEDIAN_SIDE = 5  # cycles
 _MOST_ROUNDS = 60
 _WORTH_A_TERM = 2.5  # of log-likelihood
 _WORTH_A_CHANGE = 4.0
@@ -57,13 +57,19 @@ class _Search:
         self.added = np.zeros((2, len(y)))  # to the variances of position and velocity
         self.changes: list[int] = []  # the epochs of steps and bends
         self.kept = np.zeros(len(y), dtype=bool)  # part of a movement, and never to be rejected
-        self.reject(
-            blunders.screen(y, times, np.sqrt(variances), _FIRST_GUESS, daily=False, least=0.0).blunders
-        )
+        self.reject(self._spikes())
 
     def reject(self, rejected: Booleans) -> None:
         self.rejected, self.used = rejected, np.where(rejected, np.inf, self.variances)
         self.count = int((~rejected).sum())
+
+    def _spikes(self) -> Booleans:
+        """A first guess at the outliers. A running median follows steps and ramps."""
+        half, y = _MEDIAN_SIDE, self.y
+        windows = np.lib.stride_tricks.sliding_window_view(np.pad(y, half, mode="reflect"), 2 * half + 1)
+        level = np.partition(windows, half, axis=1)[:, half]
+        usual = 3 * (robust_std(np.diff(y), efficient=True) + np.abs(np.median(np.diff(y))))
+        return np.abs(y - level) > np.maximum(5 * np.sqrt(self.variances), usual)  # type: ignore[no-any-return]
 
     def likelihood(self, logs: Floats, tape: Floats = _NO_TAPE) -> float:
         """With the best common factor on all variances, which is left in `scale`."""

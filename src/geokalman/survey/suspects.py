@@ -159,11 +159,11 @@ def undetermined(evidence: Comparisons, points: Sequence[int]) -> list[str]:
     ]
 
 
-def _with_curvature(evidence: Comparisons, pose_std: Floats) -> Comparisons:
+def _with_curvature(evidence: Comparisons, points: Sequence[int], pose_std: Floats) -> Comparisons:
     """The comparisons are linear in the pose. Allow for what that leaves of a large one."""
-    size = np.concatenate([np.zeros(3), pose_std]) / 3
-    distance = evidence.lengths[:, :1]
-    metres = size[SHIFT].max() ** 2 / distance + size[TILT].max() ** 2 * distance
+    values, distance = evidence.solve(list(MOTIONS), points, pose_std).values, evidence.lengths[:, :1]
+    shift, tilt = (np.linalg.norm(values[:, part], axis=1)[:, None, None] for part in (SHIFT, TILT))
+    metres = (shift + tilt * distance) ** 2 / distance / 2
     return replace(evidence, variances=evidence.variances + (metres / evidence.lengths) ** 2)
 
 
@@ -209,7 +209,7 @@ def suspect(evidence: Comparisons, references: Sequence[int], fewest: int) -> Su
     points = list(references)
     pose_std = _pose_std(evidence, points)
     still = _explain(evidence, (), points, 2, pose_std)
-    widened, found = _with_curvature(evidence, pose_std), [still]
+    widened, found = _with_curvature(evidence, points, pose_std), [still]
     for count in range(1, len(MOTIONS) + 1):
         trials = (_explain(widened, each, points, fewest, pose_std) for each in combinations(MOTIONS, count))
         found += filter(_fits, trials)
