@@ -119,3 +119,26 @@ LIKELY = 0.1
 CLEAR = 5.0
 # The estimate follows changes of this many standard deviations of the noise at their time scale.
 FOLLOWED = 3.0
+
+# --- The station of a total station. These rest on simulated sites, and on what the air is known to do
+
+# Metres and radians (30"): what a pillar may do where the sights do not show it.
+STATION_SHIFT, STATION_TILT = 0.01, 1.5e-4
+# The χ² that so many more unknowns must save. Chance saves as much once in 20,000 times.
+PRICES = {1: 16.0, 2: 20.0, 3: 24.0}
+# A further motion of a station that is known to move pays this share of its price.
+FURTHER_SHARE = 0.25
+# An explanation that is worse by less χ² than this is not ruled out.
+RIVAL = 10.0
+# A moved station must leave less than so many times the χ² that noise can.
+STATION_MISFIT = 2.0
+# A motion that keeps this share of its prior standard deviation is not determined.
+UNDETERMINED = 0.5
+# Metres. Sights that give a settlement less well than this mix it up with refraction.
+SETTLEMENT_SEEN = 0.001
+# Metres. Where a settlement with this standard deviation would not show at all, the bands allow for it.
+HIDDEN_SETTLEMENT = 0.003
+# The swing within a day of the refraction coefficient near the ground and of the scale, if the record shows none.
+DAILY_AIR = (1.0, 1e-5)
+# Their daily means stray by at least this much, and by this share of that swing, over so many seconds.
+LASTING_AIR, LASTING_SHARE, AIR_MEMORY = (0.3, 5e-6), 0.6, 10 * 86400.0
