@@ -1,0 +1,71 @@
+"""Tables of known events, such as a new antenna or a prism that was set up again."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from geokalman._typing import Times
+from geokalman.formats.log import Log
+from geokalman.formats.options import Options
+from geokalman.formats.source import PathLike, Source, open_source
+from geokalman.formats.tables.dates import table_times
+from geokalman.formats.tables.headings import key
+from geokalman.formats.tables.table import InputTable, read_table
+from geokalman.formats.workbooks import read_sheets
+
+_SHARED_OPTIONS = ("timezone", "date_order", "date", "encoding")
+_ONLY_HEADINGS = re.compile(rb"(?i)\W*((time|event|target)\W*){2,3}")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Events:
+    """In order of time."""
+
+    time: Times  # UTC
+    event: NDArray[np.str_]  # the user's own words
+    target: NDArray[np.str_]  # "" for an event that concerns every point
+    notes: tuple[str, ...]
+
+
+def read_events(path: PathLike, **reading: Any) -> Events:
+    """Read a table with the columns `time`, `event` and optionally `target`.
+
+    `reading` are the options of the observations. Those on times and on the encoding hold here too.
+    A row that cannot be read is an error, since a lost event would show as a movement.
+    """
+    options = Options.of({name: reading.get(name) for name in _SHARED_OPTIONS})
+    source, log = open_source(path, options.encoding), Log()
+    if _ONLY_HEADINGS.fullmatch(source.data):
+        none = np.zeros(0, dtype=str)
+        return Events(time=np.zeros(0, "datetime64[ns]"), event=none, target=none, notes=())
+    (sheet, table), *others = read_sheets(source, lambda each: _table(each, options), log)
+    for other, _ in others:
+        log.warn(f"A sheet is not read. {other.name}: events come from the first sheet with a table.")
+    described = next((column for column in table.columns if key(column.heading.text) == "event"), None)
+    if described is None:
+        raise table.error("a table of events needs the headings time and event, and may have target.")
+    time, event, named = table_times(table), table.names(described), table.find("target")
+    target = np.full(len(time), "") if named is None else table.names(named)
+    if reasons := ", ".join(table.rows.log.dropped):
+        raise table.error(f"a row cannot be read ({reasons}). Mend it, since no event may be lost.")
+    log.add(table.rows.log)
+    log.check_encoding(sheet, target)
+    order = np.argsort(time, kind="stable")
+    notes = (*log.warnings, *log.notes())
+    return Events(time=time[order], event=event[order], target=target[order], notes=notes)
+
+
+def _table(source: Source, options: Options) -> InputTable:
+    """The reader of tables knows a row by its numbers, so each row is given one. A line with # first is a remark."""
+    lines = ["" if line.lstrip().startswith("#") else line for line in source.data.decode().split("\n")]
+    headings = next((line for line in lines if line.strip()), "")
+    separator = source.separator or max(",;\t", key=headings.count)
+    for k, line in enumerate(lines):
+        if line.strip(separator + " "):
+            left_out = separator * (headings.count(separator) - line.count(separator))
+            lines[k] = f"{'filler' if line == headings else 0.5}{separator}{line}{left_out}"
+    table = read_table(replace(source, data="\n".join([*lines, ""]).encode()), options)
+    return replace(table, columns=table.columns[1:])
