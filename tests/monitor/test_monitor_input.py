@@ -39,7 +39,7 @@ def nmea():
     """The date comes every tenth epoch, and the sigmas follow their position."""
     lines = []
     for k, (t, (e, n, u)) in enumerate(zip(times(1), VALUES, strict=True)):
-        place = f"{4700 + n / 1852:.8f},N,{1500 + e / 1263:013.8f},E"
+        place = f"{4730 + n / 1852:.8f},N,{1530 + e / 1263:013.8f},E"
         lines.append(sentence(f"GPGGA,{t:%H%M%S}.00,{place},4,12,0.8,{400 + u:.4f},M,45.0,M,1.0,0"))
         lines.append(sentence(f"GPGST,{t:%H%M%S}.00,1,1,1,0,0.01,{0.01 + k % 3 / 100:.2f},0.02"))
         lines += [sentence(f"GPZDA,{t:%H%M%S}.00,{t:%d,%m,%Y},00,00")] * (k % 10 == 9)
@@ -107,7 +107,9 @@ def test_pieces_give_what_the_whole_file_gives(tmp_path, case):
     assert outputs(tmp_path / "pieces") == outputs(tmp_path / "whole")
     read = gk.read_shots if case == "no year" else gk.read
     np.testing.assert_array_equal(whole.table["time"], read(tmp_path / "whole" / "log.txt", **reading).time)
-    assert len(whole.summary["new_alarms"]) == 1
+    assert [each["kind"] for each in whole.summary["new_alarms"] if each["kind"] != "attention"] == [
+        "displacement"
+    ]
 
 
 def test_the_readers_warnings_stand_beside_the_verdict(tmp_path):
@@ -147,7 +149,9 @@ def test_a_half_written_line_waits(tmp_path, expected):
     assert outputs(tmp_path)[0] == expected
 
 
-@pytest.mark.parametrize("how", ["renamed", "copied", "twice", "overlap", "no header", "cut back", "away"])
+@pytest.mark.parametrize(
+    "how", ["renamed", "copied", "twice", "overlap", "no header", "cut back", "away", "gzipped"]
+)
 def test_rotation_loses_and_doubles_nothing(tmp_path, expected, how):
     log, old = tmp_path / "log.txt", HEADER + "".join(LINES[:200])
     watch(tmp_path, HEADER + "".join(LINES[:120]), **LIMIT)
@@ -162,6 +166,13 @@ def test_rotation_loses_and_doubles_nothing(tmp_path, expected, how):
         new = table(VALUES)
     else:
         log.rename(tmp_path / "archive")
+    if how == "gzipped":
+        (tmp_path / "archive").unlink()
+        (tmp_path / "log.txt.2.gz").write_bytes(gzip.compress(old.encode()))
+        os.utime(tmp_path / "log.txt.2.gz", (1e9, 1e9))
+        (tmp_path / "log.txt.1.gz").write_bytes(gzip.compress((HEADER + "".join(LINES[200:300])).encode()))
+        (tmp_path / "log.txt.0.gz").write_bytes(gzip.compress(old.encode())[:30])  # it is being packed
+        new = HEADER + "".join(LINES[300:])
     if how == "twice":
         os.utime(tmp_path / "archive", (1e9, 1e9))
         (tmp_path / "log.txt.1").write_text(HEADER + "".join(LINES[200:300]))
@@ -237,3 +248,20 @@ def test_an_error_names_the_line_of_the_file(tmp_path):
     watch(tmp_path, table(VALUES))
     with pytest.raises(InputError, match="line 402: a second header"):
         watch(tmp_path, table(VALUES) + "time,north_m,east_m,up_m\n" + rows(VALUES, range(400, 800))[0])
+    assert outputs(tmp_path)[1]["status"] == "fault"
+
+
+def test_other_columns_are_refused_also_when_their_header_comes_alone(tmp_path):
+    watch(tmp_path, table(VALUES))
+    with pytest.raises(InputError, match="line 402: a second header"):
+        watch(tmp_path, table(VALUES) + "time,north_m,east_m,up_m\n")
+    assert watch(tmp_path, table(positions(500))).summary["alarms"]["faults"] == []
+
+
+def test_a_burst_of_garbled_lines_is_a_fault_and_stops_nothing(tmp_path, expected):
+    text = HEADER + "".join(LINES[:100])
+    watch(tmp_path, text, **LIMIT)
+    assert watch(tmp_path, text + "garbled\n" * 200, **LIMIT).summary["status"] == "fault"
+    result = watch(tmp_path, text + "garbled\n" * 200 + "".join(LINES[100:]), **LIMIT)
+    assert outputs(tmp_path)[0][0] == expected[0]
+    assert sum(result.summary["input"]["rows_dropped"].values()) == 200

@@ -18,7 +18,8 @@ from typer.testing import CliRunner
 from geokalman._files import locked
 from geokalman.cli.main import app
 from geokalman.errors import GeokalmanError, InputError
-from tests.reference.growing import alarms, outputs, positions, series, table, watch
+from tests.reference.growing import alarms, changes, outputs, positions, records, series, table, watch
+from tests.reference.webhook import webhook
 
 KILLS = int(os.environ.get("GEOKALMAN_KILLS", "3"))
 STORED = Path(__file__).parents[1] / "stored" / "monitor_v1"
@@ -46,8 +47,17 @@ def size(path):
     return path.stat().st_size if path.exists() else 0
 
 
+@pytest.fixture
+def unsteady_webhook(monkeypatch):
+    """It refuses a fifth of the requests, and now and then all three tries of one record."""
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with webhook(lambda n: 503 if n % 13 == 1 or n % 25 in (4, 5, 6) else 200) as found:
+        yield found
+
+
 @posix
-def test_kills_lose_and_double_nothing(tmp_path):
+def test_kills_lose_and_double_nothing_and_every_alarm_arrives(tmp_path, unsteady_webhook):
+    url, accepted = unsteady_webhook
     epochs, rng = 600 * (KILLS + 2), np.random.default_rng(0)
     text = table(positions(epochs, east=lambda k: 0.05 * (k // 250 % 2)))
     watch(tmp_path / "whole", text, noise=None, learn="200s", **LIMIT)
@@ -58,7 +68,7 @@ def test_kills_lose_and_double_nothing(tmp_path):
     for kill in range(KILLS):
         # The first falls in the learning. The others follow an append by up to the time that a block takes.
         goal = max(total * (kill - rng.random()) / (KILLS + 1), size(written) + 1)
-        with start(folder, "--follow") as process:
+        with start(folder, "--follow", "--webhook", url) as process:
             try:
                 if kill:
                     wait_for(lambda: size(written) >= min(goal, total), process)  # noqa: B023
@@ -68,10 +78,25 @@ def test_kills_lose_and_double_nothing(tmp_path):
             finally:
                 process.kill()
         assert process.returncode == -signal.SIGKILL
-    with start(folder) as process:
+    with start(folder, "--webhook", url) as process:
         process.communicate()
     assert process.returncode == 3
-    assert outputs(folder) == outputs(tmp_path / "whole")
+    for _ in range(KILLS + 5):  # as cron would, until the webhook has taken all
+        result = watch(folder, noise=None, learn="200s", webhook=url, **LIMIT)
+        if not result.summary["alarms"]["undelivered"]:
+            break
+    assert list({each["id"]: each for each in accepted}.values()) == records(folder)
+
+    def without_deliveries(run):
+        return [each | {"id": 0} for each in records(run) if each.get("reason") != "delivery"]
+
+    assert without_deliveries(folder) == without_deliveries(tmp_path / "whole")
+    ((rows, _), summary), ((expected_rows, _), expected) = outputs(folder), outputs(tmp_path / "whole")
+    assert (rows, summary["points"], summary["steps"]) == (
+        expected_rows,
+        expected["points"],
+        expected["steps"],
+    )
     assert {path.name for path in (folder / "out").iterdir()} == {
         "series.csv",
         "alarms.jsonl",
@@ -143,7 +168,7 @@ def test_a_full_disk_harms_nothing(tmp_path, monkeypatch, failing):
     [
         ("state.json", lambda text: text[:500], {}, "is damaged"),
         ("state.json", lambda text: text.replace('"rows": ', '"rows": 1'), {}, "checksum"),
-        ("state.json", lambda text: text.replace('_version": 1', '_version": 2', 1), {}, "newer format"),
+        ("state.json", lambda text: text.replace('_version": 2', '_version": 3', 1), {}, "newer format"),
         ("state.json", str, {"max_displacement": None}, "was 0.02 m and is now not given"),
         ("state.json", str, {"max_velocity": 0.03}, "--max-velocity was not given"),
         ("state.json", str, {"noise": None}, "--noise differs"),
@@ -195,6 +220,22 @@ def test_a_stored_state_of_version_1_goes_on(tmp_path):
     assert result.summary["epochs"] == 300
     assert result.summary["input"]["rows_dropped"] == {}
     assert result.table["east_m"][-1] == pytest.approx(0.05, abs=0.002)
+
+
+@pytest.mark.parametrize("sample", ["v1_learning", "v1_watching", "v1_alarm", "v2"])
+def test_a_stored_state_goes_on_with_no_row_lost_or_doubled(tmp_path, sample):
+    """Each was stopped within a line of TEXT."""
+    shutil.copytree(STORED.with_name(f"monitor_{sample}"), tmp_path / "out")
+    assert json.loads((tmp_path / "out/state.json").read_text())["format_version"] == int(sample[1])
+    for end in (len(TEXT) * 2 // 3, len(TEXT)):
+        result = watch(tmp_path, TEXT[:end], **LIMIT)
+    watch(tmp_path / "whole", TEXT, **LIMIT)
+    assert changes(tmp_path) == [("displacement", "raised", 180)]
+    assert series(tmp_path)["time"].equals(series(tmp_path / "whole")["time"])
+    np.testing.assert_allclose(series(tmp_path)["east_m"], series(tmp_path / "whole")["east_m"], atol=5e-4)
+    assert (result.summary["status"], result.summary["input"]["rows_dropped"]) == ("alarm", {})
+    back = watch(tmp_path, table(positions(600, east=lambda k: 0.05 * (k >= 150) * (k < 300))), **LIMIT)
+    assert back.summary["status"] == "watching"
 
 
 def test_the_command_with_no_settings_and_its_exit_status(tmp_path, monkeypatch):

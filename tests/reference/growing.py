@@ -57,8 +57,18 @@ def series(folder):
     return pl.read_csv(folder / "out" / "series.csv", infer_schema_length=None)
 
 
-def alarms(folder):
+def records(folder):
+    return list(map(json.loads, (folder / "out" / "alarms.jsonl").read_text().splitlines()))
+
+
+def changes(folder):
     """Each record's kind, event, and second since the start."""
-    records = map(json.loads, (folder / "out" / "alarms.jsonl").read_text().splitlines())
     second = np.timedelta64(1, "s")
-    return [(r["kind"], r["event"], (np.datetime64(r["time"][:-1]) - START) / second) for r in records]
+    return [
+        (r["kind"], r["event"], (np.datetime64(r["time"][:-1]) - START) / second) for r in records(folder)
+    ]
+
+
+def alarms(folder):
+    """The same without attention and faults."""
+    return [each for each in changes(folder) if each[0] in ("displacement", "velocity", "silence")]

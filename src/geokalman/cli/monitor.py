@@ -14,6 +14,8 @@ from geokalman.cli.output import DEFAULT_FOLDER, OutputFolder, Report
 from geokalman.cli.shared import ALARM, Keywords, ShotReading
 from geokalman.monitor.settings import MonitorSettings
 
+ATTENTION_OR_FAULT = 4
+
 
 @contextmanager
 def _stopped_by_signals() -> Iterator[threading.Event]:
@@ -51,16 +53,22 @@ def _status_shown() -> Iterator[None]:
 
 
 def _print_alarm(record: dict[str, Any]) -> None:
+    from geokalman.monitor.alarms import level_of
     from geokalman.report.render.text import printable
 
     message = printable(record["message"])
-    typer.echo(f"{record['time']} {'ALARM' if record['event'] == 'raised' else 'cleared'}: {message}")
+    label = level_of(record).upper() if record["event"] == "raised" else record["event"]
+    typer.echo(f"{record['time']} {label}: {message}")
 
 
 def monitor(
     file: Annotated[
-        Path,
-        typer.Argument(metavar="FILE", help="A growing file of coordinates or shots; - is standard input."),
+        str,
+        typer.Argument(
+            metavar="FILE",
+            help="A growing file of coordinates or shots; - is standard input. Or a port: "
+            "tcp://HOST:PORT, serial://DEVICE?baud=9600.",
+        ),
     ],
     options: Annotated[Keywords, MonitorSettings],
     reading: ShotReading,
@@ -77,7 +85,7 @@ def monitor(
     """Watch a growing file, and raise alarms.
 
     Goes on where the state left off, and appends to series.csv and alarms.jsonl. The exit status is 3 if an
-    alarm is new or still stands.
+    alarm is new or still stands, and otherwise 4 while attention or a fault stands.
     """
     with _stopped_by_signals() as stop, _status_shown():
         from geokalman.workflows.monitor import run_monitor
@@ -96,3 +104,5 @@ def monitor(
     typer.echo(str(result))
     if result.summary["alarm"]:
         raise typer.Exit(ALARM)
+    if result.summary["status"] in ("attention", "fault"):
+        raise typer.Exit(ATTENTION_OR_FAULT)

@@ -38,6 +38,13 @@ class Epochs:
         return np.asarray(np.isfinite(self.values).any(axis=1))
 
 
+def groups(targets: Any) -> dict[str, Integers]:
+    """The rows of each target, in order of appearance."""
+    names, first, index = np.unique(targets, return_index=True, return_inverse=True)
+    rows = np.split(np.argsort(index, kind="stable"), np.cumsum(np.bincount(index))[:-1])
+    return {str(names[i]): rows[i] for i in np.argsort(first)}
+
+
 def joined(*tables: Arrays) -> dict[str, Any]:
     return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
 
@@ -68,3 +75,8 @@ def stamps(time: Any) -> Any:
 
 def stamp(time: int) -> str:
     return str(stamps(time))
+
+
+def time_of(text: str) -> int:
+    """The time of a stamp."""
+    return int(np.datetime64(text.removesuffix("Z"), "ns").view(np.int64))

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from geokalman._typing import Floats
+from geokalman._typing import Floats, Integers
 from geokalman.analysis.influences import components_of
 from geokalman.estimation.filtering import filter as filter_series
 from geokalman.estimation.stream import Stream
 from geokalman.formats.stored.influences import Budget
 from geokalman.imprecision.following import follow_piece
-from geokalman.monitor.epochs import SECOND, Epochs
+from geokalman.monitor.epochs import SECOND
 from geokalman.monitor.learning import Learned
 from geokalman.survey.geometry import AXES, jacobian
 
@@ -46,13 +46,10 @@ class LiveInfluences:
         self._budget, self._learned, self._target, self._baseline = budget, learned, target, baseline
         self.stored = stored
 
-    def begin(self, first: Epochs) -> None:
-        """Note what each unknown did to the zero: a still point's is a mean, a moving one's its first epoch."""
-        still = (self._learned.of("motion") == "still")[:, None]
-        unknowns = self._unknowns((first.time - self._learned.start) / SECOND)
-        self.stored["at_zero"] = [
-            np.where(still, each.errors.mean(axis=0), each.errors[0]).tolist() for each in unknowns
-        ]
+    def begin(self, time: Integers) -> None:
+        """Note what each unknown did to the zero, which comes from the epochs of these times."""
+        unknowns = self._unknowns((time - self._learned.start) / SECOND)
+        self.stored["at_zero"] = [each.errors.mean(axis=0).tolist() for each in unknowns]
         self.stored["responses"] = None
         self.stored["gains"] = None if all(each.persistent for each in unknowns) else self._worst_gains()
 

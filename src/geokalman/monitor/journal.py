@@ -21,10 +21,12 @@ from geokalman._sealed import read_sealed, write_sealed
 from geokalman.errors import GeokalmanError, InputError
 from geokalman.formats.writing import csv_text
 from geokalman.monitor.epochs import stamps
+from geokalman.monitor.migration import watch_from_version_1
+from geokalman.monitor.rules import forget_limits
 from geokalman.monitor.settings import MonitorSettings
 from geokalman.monitor.watch import Watch
 
-STATE_FORMAT, STATE_VERSION = "geokalman monitor state", 1
+STATE_FORMAT, STATE_VERSION = "geokalman monitor state", 2
 SERIES, ALARMS, SUMMARY, PLOT, REPORT = (
     "series.csv",
     "alarms.jsonl",
@@ -33,6 +35,7 @@ SERIES, ALARMS, SUMMARY, PLOT, REPORT = (
     "report.html",
 )
 OUTPUTS = (SERIES, ALARMS, SUMMARY, PLOT, REPORT)
+PORT_LOG = "input.log"
 _MARK_BYTES = 256
 
 
@@ -56,9 +59,10 @@ class Journal:
                 )
             self.watch = Watch(now)
             return
-        stored = read_sealed(state, STATE_FORMAT, STATE_VERSION)[1]
+        version, stored = read_sealed(state, STATE_FORMAT, STATE_VERSION)
         try:
-            earlier, self.watch = dict(stored["settings"]), Watch.from_json(stored["watch"], str(state))
+            watch = watch_from_version_1(stored["watch"]) if version == 1 else stored["watch"]
+            earlier, self.watch = dict(stored["settings"]), Watch.from_json(watch, str(state))
             for name in self.lengths:
                 self.lengths[name], self._marks[name] = stored["outputs"][name]
         except (KeyError, TypeError, ValueError, AttributeError) as error:
@@ -69,7 +73,7 @@ class Journal:
         self._recover()
         self.notes += [f"{change}. That holds from the next epoch on." for change in new_limits]
         for point in self.watch.points.values() if new_limits else ():
-            point.displacement.calm = point.velocity.calm = 0
+            forget_limits(point.latches)
 
     def _summarised(self) -> Mapping[str, int] | None:
         """The lengths that the folder's summary last saw committed."""

@@ -1,4 +1,4 @@
-"""What a point's first epochs settle for good: its zero, its noise, and the filter that watches it."""
+"""What a point's first epochs settle: its zero, its first noise, and the filter that watches it."""
 
 import math
 from collections.abc import Sequence
@@ -20,8 +20,10 @@ from geokalman.formats.stored.noise_model import describe_noise
 from geokalman.models.sums import Terms
 from geokalman.models.terms import GaussMarkov, Kinematic, RandomWalk, WhiteNoise
 from geokalman.monitor.epochs import SECOND, Epochs
+from geokalman.monitor.level import AxisLevel, spread_and_drift
 from geokalman.monitor.settings import MOST_LEARNING, MonitorSettings
-from geokalman.stats.robust import robust_std
+from geokalman.monitor.thresholds import ASTRAY
+from geokalman.stats.robust import median, robust_std, scatter
 from geokalman.stats.sampling import usual_interval
 
 _LEARNING_SECONDS, _FEWEST, _MOST = 1800.0, 30, 2000
@@ -32,6 +34,7 @@ _RESPONSE_SECONDS, _RESPONSE_EPOCHS = 60.0, 10
 _VELOCITY_MARGIN = 5.0  # the velocity is averaged until its limit is so many standard deviations
 _LEAST_STD = 1e-4  # of an axis whose first epochs show no noise
 _LEAST_WEIGHT = 0.5
+_MEDIAN_VARIANCE = math.pi / 2  # over that of the mean
 _UNSEEN = 2.0  # times the variance of the slowest noise that was seen
 _HIDDEN = 10.0  # over the number of epochs: the share of the variance that may be slow without showing it
 _FITTED_TERMS = 2  # Gauss-Markov terms; fewer are padded, so that one kernel serves all
@@ -87,6 +90,11 @@ class Learned:
     response: float
     velocity_response: float | None
     axes: list[dict[str, Any]]
+
+    @property
+    def window(self) -> int:
+        """The epochs whose median is the level."""
+        return 2 * self.longest_blunder + 1
 
     def of(self, key: str) -> Any:
         return np.array([axis[key] for axis in self.axes])
@@ -183,6 +191,32 @@ def learn(
     return Learned(start, end, count, interval, worst, round(epochs), response, slower, axes), blunders
 
 
+def first_level(axis: dict[str, Any], values: Floats, learned: Learned) -> AxisLevel:
+    """The level of an axis at its zero, with the noise that the learning shows or that was given."""
+    values = values[np.isfinite(values)]
+    noise, rough = spread_and_drift(values)[0], scatter(values) if len(values) > 3 else 0.0
+    return AxisLevel([0.0] * learned.window, max(noise, least_noise(axis)), learned.epochs, rough)
+
+
+def least_noise(axis: dict[str, Any]) -> float:
+    """Noise that was given holds, even while less is seen."""
+    given = math.hypot(axis["white_sigma_m"], *(term["sigma_m"] for term in axis["gauss_markov"]))
+    return given if axis["noise_given"] else _LEAST_STD
+
+
+def early_offset(first: Epochs, learned: Learned, noise: Floats) -> dict[str, float] | None:
+    """How far and for how long the start of the learning was away from the zero, if it was."""
+    values = first.values[:, learned.of("channel")] - learned.of("zero_m")
+    astray = (np.abs(values) > ASTRAY * noise).any(axis=1)
+    count = int(np.argmax(np.cumsum(np.where(astray, 1, -1)))) + 1  # the start in which most epochs are
+    if astray[:count].sum() <= learned.longest_blunder:
+        return None
+    return {
+        "offset_m": round(float(np.linalg.norm(np.nan_to_num(median(values[:count])))), 7),
+        "duration_s": float(first.time[count - 1] - first.time[0]) / SECOND + learned.interval,
+    }
+
+
 def _axis(
     values: Floats, sigma: Floats, seconds: Floats, settings: AxisSettings
 ) -> tuple[dict[str, Any], Any]:
@@ -193,7 +227,10 @@ def _axis(
     found = {"usual_sigma_m": usual, "noise_given": settings.noise is not None, "slow_time_s": span}
     if unusable(y):
         noise = describe_noise(settings.noise or WhiteNoise(max(robust_std(y[present]), _LEAST_STD)))
-        zero = {"zero_m": centre, "zero_std_m": noise["white_sigma_m"] / math.sqrt(present.sum())}
+        zero = {
+            "zero_m": centre,
+            "zero_std_m": noise["white_sigma_m"] * math.sqrt(_MEDIAN_VARIANCE / present.sum()),
+        }
         return found | noise | zero | {"motion": "still", "slow_sigma_m": 0.0, "kinematic_sigma": 0.0}, False
     scale = _relative(sigma, usual or np.nan)
     sampling = sample(1, len(y), 1, t=seconds)
@@ -209,8 +246,8 @@ def _axis(
     slow = max(slow, _HIDDEN / float(present.sum()) * axis.noise_std**2)
     slow += vars(motion)["sigma"] ** 2 * span if isinstance(motion, RandomWalk) else 0.0
     return found | noise | {
-        "zero_m": centre + float(axis.path.displacement[0]),
-        "zero_std_m": math.sqrt(axis.path.std[0] ** 2 + slow * (settings.noise is None)),
+        "zero_m": centre,
+        "zero_std_m": math.sqrt(_MEDIAN_VARIANCE * np.median(axis.path.std) ** 2 + slow * (settings.noise is None)),
         "motion": axis.motion,
         "slow_sigma_m": math.sqrt(slow),
         "kinematic_sigma": float(vars(motion)["sigma"]) if isinstance(motion, Kinematic) else 0.0,

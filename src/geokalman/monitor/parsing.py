@@ -12,12 +12,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from geokalman._typing import Booleans, Floats, Integers
 from geokalman.errors import InputError
 from geokalman.formats.geodesy import local_axes
-from geokalman.formats.log import NEW_YEAR, UNDATED, Log, NoRowsError
+from geokalman.formats.log import _NO_LOSS, NEW_YEAR, UNDATED, Log, NoRowsError
 from geokalman.formats.options import Options
 from geokalman.formats.reader import detect, parse_records
 from geokalman.formats.records import _along, _rotated, base_changes, points_of
@@ -27,6 +26,8 @@ from geokalman.formats.total_station import gsi, shot_table
 from geokalman.formats.total_station.shot_reader import holds_shots
 from geokalman.monitor.epochs import SECOND
 from geokalman.monitor.sources import NewLines
+from geokalman.monitor.thresholds import RECENT_ROWS
+from geokalman.monitor.timeline import RowOrder, leaps
 
 OPENING_ROWS = 12  # a table's layout is not judged on fewer
 NOT_LATER = "time not after that of the rows before"
@@ -35,7 +36,7 @@ _UNDATED_ROWS = 120  # how long an NMEA log may take to send its first date
 _CONTEXT_ROWS = 32
 _MOST_LINES = 2000  # kept in the state, as context or held back
 _HEADER_LINES = 400
-_TAIL_LINES = 50
+_TAIL_LINES, _TABLE_TAIL_LINES = 50, 4
 _MOST_NOTES = 20
 _DAY = 86400 * SECOND
 
@@ -53,7 +54,7 @@ class _Parsed(NamedTuple):
 
 @dataclass
 class Parser:
-    """All members are plain JSON, and are the stored state."""
+    """The members are the stored state."""
 
     format: str = ""  # empty until the layout is known
     shots: bool = False
@@ -69,14 +70,19 @@ class Parser:
     context_time: int | None = None  # of its first row
     anchor: list[int] = field(default_factory=list)  # the place in the context, and the time, of the last row
     held: list[str] = field(default_factory=list)  # lines that cannot be judged before more arrive
-    latest: dict[str, int] = field(default_factory=dict)  # time, by point
-    latest_shots: list[str] = field(default_factory=list)  # those that share the latest time
+    order: RowOrder = field(default_factory=RowOrder)
+    lost_share: float = 0.0  # of the latest rows
     dropped: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     def take(self, block: NewLines, options: Options, patient: bool) -> dict[str, Any] | None:
-        """The new rows' arrays. With `patient`, a text that is not understood may be an unfinished header."""
+        """The new rows' arrays, among them `rewinds`: the rows with which the time goes back.
+
+        With `patient`, a text that is not understood may be an unfinished header.
+        """
+        self.order.replaying |= block.first == 1
+        self.order.after_lost_file |= block.after_lost_file
         known = [*self.header, *self.context]
         lines, old = [*known, *self.held, *block.lines], len(known) + len(self.held)
         try:
@@ -87,7 +93,7 @@ class Parser:
             self._check_layout(parsed, block.name)
             parsed = self._dated(parsed, lines, block.name, options)
             _add_warnings(parsed, block)
-            self._count(parsed.log, lines[:old] if known else [], block.name, options)
+            unread = self._count(parsed.log, lines[:old] if known else [], block.name, options)
         except NoRowsError:
             self.context += lines[len(known) :][-_TAIL_LINES:]
             self.context, self.held = _thinned(self.context, _MOST_LINES - _TAIL_LINES), []
@@ -96,17 +102,29 @@ class Parser:
             raise _renumbered(error, block.first - 1 - old) from error
         if not known:
             self.header = lines[: min(parsed.first_line, _HEADER_LINES)] if self.format != "nmea" else []
-        leaps, wrong = _leaps(parsed.arrays["time"])
-        end = int(parsed.lines[-1]) if leaps[-1] or self._awaits_sentences(parsed) else len(lines)
+        judged, wrong = leaps(parsed.arrays["time"])
+        judged = min(judged, len(wrong) - self._awaits_sentences(parsed))
+        end = int(parsed.lines[judged]) if judged < len(wrong) else len(lines)
         self._remember(parsed, lines, end)
         new = (parsed.lines >= len(known)) & (parsed.lines < end)
-        self._drop(_LEAPT, int((new & wrong).sum()))
+        wanted = new & ~wrong
         if options.target is not None and self.named:
-            new &= parsed.arrays["target"] == options.target
-        rows = {name: array[new & ~wrong] for name, array in parsed.arrays.items()}
-        later = self._later_shots(rows) if self.shots else self._later_epochs(rows)
-        self._drop(NOT_LATER, int((~later).sum()))
-        return {name: array[later] for name, array in rows.items()} if later.any() else None
+            wanted &= parsed.arrays["target"] == options.target
+        rows, lost = {name: array[wanted] for name, array in parsed.arrays.items()}, wrong.copy()
+        order, lost[wanted] = self.order.take(rows, self.shots)
+        self._drop(_LEAPT, int((new & wrong).sum()))
+        self._drop(NOT_LATER, int((~order.later).sum()))
+        if unread and new.sum() > RECENT_ROWS:  # only those among the latest rows count
+            before = self._parse(lines[: parsed.lines[new][-RECENT_ROWS]], block.name, options)
+            unread = _losses(parsed.log.dropped) - _losses(before.log.dropped)
+        self._follow_losses(lost[new][-RECENT_ROWS:], unread)
+        rows["rewinds"] = order.rewinds
+        return {name: array[order.later] for name, array in rows.items()} if order.later.any() else None
+
+    def _follow_losses(self, lost: Booleans, unread: int) -> None:
+        rows = len(lost) + unread
+        kept = max(1 - rows / RECENT_ROWS, 0.0)
+        self.lost_share = kept * self.lost_share + (int(lost.sum()) + unread) / max(rows, RECENT_ROWS)
 
     def all_warnings(self, rows: int) -> list[str]:
         """With that of lost rows, given how many were taken. Rows that were sent again are no loss."""
@@ -232,8 +250,8 @@ class Parser:
         if bool(parsed.arrays["target"][0]) != self.named:
             raise InputError(f"{name}: it is no longer clear which column names the points. Give --columns.")
 
-    def _count(self, log: Log, old: list[str], name: str, options: Options) -> None:
-        """Count the rows that the new lines lost, and keep what the reader assumed."""
+    def _count(self, log: Log, old: list[str], name: str, options: Options) -> int:
+        """Count the rows that the new lines lost and return their number, and keep what the reader assumed."""
         dropped = Counter(log.dropped)
         if dropped and old:
             dropped -= Counter(self._parse(old, name, options).log.dropped)
@@ -242,6 +260,7 @@ class Parser:
         notes = (note for note in log.remarks if not (old and log.codes.get(note) in (UNDATED, NEW_YEAR)))
         self.notes = sorted({*self.notes, *notes})[:_MOST_NOTES]
         self.warnings = sorted({*self.warnings, *log.warnings})[-_MOST_NOTES:]
+        return _losses(dropped)
 
     def _drop(self, reason: str, count: int) -> None:
         if count:
@@ -280,32 +299,13 @@ class Parser:
         start, time = int(parsed.lines[taken[0]]), parsed.arrays["time"]
         self.context = lines[start : last + 1] + lines[last + 1 : end][-_TAIL_LINES:]
         self.context_time, self.anchor = int(time[taken[0]]), [last - start, int(time[taken[-1]])]
-
-    def _later_epochs(self, rows: dict[str, Any]) -> Booleans:
-        later = np.zeros(len(rows["time"]), dtype=bool)
-        for name, own in groups(rows["target"]).items():
-            time = rows["time"][own]
-            reached = np.maximum.accumulate(np.append(self.latest.get(name, time[0] - 1), time))
-            later[own], self.latest[name] = time > reached[:-1], int(reached[-1])
-        return later
-
-    def _later_shots(self, rows: dict[str, Any]) -> Booleans:
-        """Shots may share a time, so a repeated one is told by its readings."""
-        later = np.zeros(len(rows["time"]), dtype=bool)
-        columns = (rows[name].tolist() for name in ("time", "target", "direction", "zenith", "distance"))
-        for k, (time, *shot) in enumerate(zip(*columns, strict=True)):
-            if time > self.latest.get("", time - 1):
-                self.latest[""], self.latest_shots = time, []
-            if time == self.latest[""] and repr(shot) not in self.latest_shots:
-                self.latest_shots, later[k] = [*self.latest_shots[-_MOST_LINES:], repr(shot)], True
-        return later
+        if self.format == "table":  # its layout is judged by most of the lines, so bad ones must not pile up
+            good = [lines[k] for k in np.unique(parsed.lines[taken]).tolist()]
+            self.context, self.anchor[0] = good + lines[last + 1 : end][-_TABLE_TAIL_LINES:], len(good) - 1
 
 
-def groups(targets: Any) -> dict[str, Integers]:
-    """The rows of each target, in order of appearance."""
-    names, first, index = np.unique(targets, return_index=True, return_inverse=True)
-    rows = np.split(np.argsort(index, kind="stable"), np.cumsum(np.bincount(index))[:-1])
-    return {str(names[i]): rows[i] for i in np.argsort(first)}
+def _losses(dropped: dict[str, int]) -> int:
+    return sum(count for reason, count in dropped.items() if reason not in _NO_LOSS)
 
 
 def _add_warnings(parsed: _Parsed, block: NewLines) -> None:
@@ -325,20 +325,6 @@ def _source(lines: list[str], name: str) -> Source:
 
 def _thinned(lines: list[str], head: int) -> list[str]:
     return lines if len(lines) <= _MOST_LINES else lines[:head] + lines[-_TAIL_LINES:]
-
-
-def _leaps(time: Integers) -> tuple[Booleans, Booleans]:
-    """The rows that are far ahead of those before, and of these the ones that the next row takes back.
-
-    One garbled date would otherwise make all later rows look old.
-    """
-    if len(time) < OPENING_ROWS:
-        return np.zeros(len(time), dtype=bool), np.zeros(len(time), dtype=bool)
-    steps, window = np.diff(time / SECOND), OPENING_ROWS - 1
-    sizes = np.append(np.full(window, np.median(np.abs(steps[:window]))), np.abs(steps[:-1]))
-    leaps = np.append(False, steps > np.maximum(60, 20 * sliding_window_view(sizes, window).max(axis=1)))
-    back = (steps[1:] < -steps[:-1] / 2) & (time[2:] >= time[:-2])
-    return leaps, leaps & np.concatenate([[False], back, [False]])
 
 
 def _renumbered(error: InputError, shift: int) -> InputError:

@@ -1,12 +1,16 @@
-"""What the user asked of a monitor. A state keeps it, and lets only the limits change."""
+"""What the user asked of a monitor. A state keeps it, and lets only the limits and the ways of telling change."""
 
 import json
-from collections.abc import Mapping
+import os
+import shlex
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
+from os import PathLike
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 from geokalman._checks import whole_number
 from geokalman._options import UNIT_SUFFIXES, Kind, flag, option
@@ -14,15 +18,26 @@ from geokalman._units import parse_duration
 from geokalman.analysis.settings import GivenNoiseSettings, InfluenceSettings, SelectionSettings
 from geokalman.errors import InputError
 from geokalman.formats.options import Options
+from geokalman.monitor.limits import LIMIT_NAMES, Limit, check_order, read_limits
 from geokalman.survey.settings import ReferenceSettings
 
 FEWEST_LEARNING, MOST_LEARNING = 15, 100_000  # epochs
+# These may change freely, and are written nowhere: an address or a command often holds a secret.
+_NOT_STORED = ("events", "notify_command", "webhook", "notify_timeout_s", "metrics")
 
 
 @dataclass(frozen=True, kw_only=True)
 class MonitorSettings(InfluenceSettings, ReferenceSettings, GivenNoiseSettings, SelectionSettings):
     max_displacement: float | None = option(
         None, Kind.LENGTH, "Raise an alarm beyond this distance from the zero: 20mm."
+    )
+    max_horizontal: float | None = option(None, Kind.LENGTH, "The same for the horizontal distance alone.")
+    max_vertical: float | None = option(None, Kind.LENGTH, "The same for the height alone.")
+    warn_displacement: float | None = option(
+        None, Kind.LENGTH, "A lower limit, beyond which the status is attention: 10mm."
+    )
+    limits: str | PathLike[str] | None = option(
+        None, Kind.FILE, "Limits for single points, which replace the general ones.", "FILE.toml"
     )
     max_velocity: float | None = option(None, Kind.SPEED, "Raise an alarm beyond this speed: 5mm/d.")
     max_silence: float | None = option(
@@ -44,6 +59,25 @@ class MonitorSettings(InfluenceSettings, ReferenceSettings, GivenNoiseSettings, 
     response: float | None = option(
         None, Kind.DURATION, "How soon the filter takes up a gradual movement. Default: 60s or 10 epochs."
     )
+    events: str | PathLike[str] | None = option(
+        None,
+        Kind.FILE,
+        "A table of time, event and target: changes of equipment, new zeros, acknowledgements.",
+        "FILE",
+    )
+    notify_command: str | Sequence[str] | None = option(
+        None,
+        Kind.TEXT,
+        "A program that is given each record on its standard input. No shell is used.",
+        "COMMAND",
+    )
+    webhook: str | None = option(None, Kind.TEXT, "An address to which each record is posted as JSON.", "URL")
+    notify_timeout: float = option(
+        10.0, Kind.DURATION, "How long one try at delivery may take. Default: 10s."
+    )
+    metrics: str | PathLike[str] | None = option(
+        None, Kind.FILE, "Write the status and a heartbeat in Prometheus' text format.", "FILE.prom"
+    )
     learn_epochs: int | None = field(init=False)  # at most one of these two follows from `learn`
     learn_time: float | None = field(init=False)
 
@@ -54,6 +88,33 @@ class MonitorSettings(InfluenceSettings, ReferenceSettings, GivenNoiseSettings, 
             raise InputError(f"--learn can be at most {MOST_LEARNING:,} epochs.")
         object.__setattr__(self, "learn_epochs", epochs and int(epochs))
         object.__setattr__(self, "learn_time", seconds)
+        check_order(vars(self))
+        if self.notify_command is not None and not self.command_words:
+            raise InputError("--notify-command is empty. Name a program.")
+        if self.webhook is not None and not _is_web_address(self.webhook):
+            raise InputError(
+                "--webhook takes an address such as https://host/path, with no user name before the host."
+            )
+
+    @cached_property
+    def command_words(self) -> list[str]:
+        if not isinstance(self.notify_command, str):
+            return list(map(str, self.notify_command or ()))
+        try:
+            words = shlex.split(self.notify_command, posix=os.name != "nt")  # Windows' paths have backslashes
+        except ValueError as error:
+            raise InputError(f"--notify-command cannot be split into words: {error}.") from error
+        return [word.strip('"') for word in words] if os.name == "nt" else words
+
+    @cached_property
+    def point_limits(self) -> dict[str, dict[str, float]]:
+        return {} if self.limits is None else read_limits(self.limits)
+
+    def limits_of(self, point: str | None) -> list[Limit]:
+        """A point's own limits replace the general ones of the same name. With None, the general ones."""
+        own = {} if point is None else self.point_limits.get(point, {})
+        sizes = {name: own.get(name, getattr(self, name)) for name in LIMIT_NAMES}
+        return [Limit(name, size) for name, size in sizes.items() if size is not None]
 
     @cached_property
     def reading_options(self) -> Options:
@@ -62,7 +123,9 @@ class MonitorSettings(InfluenceSettings, ReferenceSettings, GivenNoiseSettings, 
     def described(self) -> dict[str, Any]:
         """As the state and the summary hold them. Files count by their content, not by their names."""
         described = super().described() | asdict(self.reading_options)
+        described = {key: value for key, value in described.items() if key not in _NOT_STORED}
         described |= {
+            "limits": self.point_limits or None,
             "learn": self.learn_epochs,
             "learn_s": self.learn_time,
             "noise": self._described_noise(),
@@ -103,7 +166,8 @@ class MonitorSettings(InfluenceSettings, ReferenceSettings, GivenNoiseSettings, 
             before = stored.get(key)
             if value == before:
                 continue
-            is_limit, adds_velocity = key.startswith("max_"), key.startswith("max_velocity") and not before
+            is_limit = key.startswith(("max_", "warn_", "limits"))
+            adds_velocity = key.startswith("max_velocity") and not before
             allowed = is_limit and value and not adds_velocity
             (new_limits if allowed else refused).append(_change(key, before, value))
         if refused:
@@ -123,9 +187,17 @@ def _change(key: str, before: object, now: object) -> str:
             return "not given"
         return f"{value:g} {unit}".strip() if isinstance(value, float) else str(value)[:60]
 
-    if key in ("noise", "influences"):
+    if key in ("noise", "influences", "limits"):
         return f"{name} differs"
     return f"{name} was {shown(before)} and is now {shown(now)}"
+
+
+def _is_web_address(text: str) -> bool:
+    with suppress(ValueError):
+        address = urlsplit(str(text))
+        has_host = bool(address.hostname) and address.port != 0 and address.username is None
+        return address.scheme in ("http", "https") and has_host
+    return False
 
 
 def _split_learning(learn: int | str | None) -> tuple[int | None, float | None]:

@@ -66,6 +66,12 @@ class LiveSite:
             "disputed": np.repeat(self._follow_references(cycles), len(cycles.targets)),
         }
 
+    def forget_shots_from(self, time: int) -> None:
+        """Their date has proved wrong."""
+        if self.waiting is not None:
+            shots = unpacked(self.waiting)
+            self.waiting = packed({name: array[shots["time"] < time] for name, array in shots.items()})
+
     def _follow_references(self, cycles: live.LiveCycles) -> Booleans:
         """The cycles whose datum is in doubt. A dispute lasts until references are seen to agree again."""
         assert self.baseline is not None

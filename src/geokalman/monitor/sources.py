@@ -1,15 +1,19 @@
 """Whole lines from a file that grows, is rotated or is cut back, and from standard input."""
 
+import gzip
 import hashlib
 import os
 import queue
 import re
+import shutil
 import stat
 import sys
+import tempfile
 import threading
 import time
+import zlib
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, NamedTuple
@@ -23,6 +27,7 @@ PATIENCE = 0.5  # seconds between two looks at an input that has nothing new
 _MARK_BYTES = 1024
 _PIPE_BYTES = 1 << 16
 _TELLING_BYTES = 4
+_BROKEN_GZIP = (EOFError, gzip.BadGzipFile, zlib.error)
 _NOT_TEXT = (b"\x1f\x8b", b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -46,6 +51,7 @@ class NewLines(NamedTuple):
     written: float  # when, by the clock
     guessed: bool = False  # see `Text`
     doubt: str = ""
+    after_lost_file: bool = False  # it begins a new file, and the end of the old one could not be found
 
 
 def _whole(data: bytes, name: str) -> int:
@@ -75,12 +81,28 @@ def _refuse_binary(start: bytes, name: str) -> None:
         )
 
 
-def _mark(file: IO[bytes], offset: int) -> str:
+def _mark(file: IO[bytes] | gzip.GzipFile, offset: int) -> str:
     size, digest = min(offset, _MARK_BYTES), hashlib.sha256()
     for start in (0, offset - size):
         file.seek(start)
         digest.update(file.read(size))
     return digest.hexdigest()
+
+
+@contextmanager
+def _unpacked(path: Path) -> Iterator[IO[bytes]]:
+    """A gzipped file is unpacked to a temporary one with its time, in which seeking is quick."""
+    if path.suffix != ".gz":
+        with path.open("rb") as file:
+            yield file
+        return
+    with tempfile.TemporaryDirectory() as folder, gzip.open(path) as packed:
+        copy = Path(folder, "unpacked")
+        with copy.open("wb") as file, suppress(*_BROKEN_GZIP):  # what is whole of it is still worth reading
+            shutil.copyfileobj(packed, file)
+        shutil.copystat(path, copy)
+        with copy.open("rb") as file:
+            yield file
 
 
 class GrowingFile:
@@ -89,11 +111,12 @@ class GrowingFile:
         self.path, self.position, self.name = path, position, str(path)
         self.notes: list[str] = []
         self.missing = self.half_line = False
+        self.lost = False  # the file that was being read is nowhere in the folder
 
     def blocks(self) -> Iterator[NewLines]:
         """What is new. The position has moved past a block when it is yielded."""
         try:
-            self.missing = not self.path.exists()
+            self.missing, self.lost = not self.path.exists(), False
             if self.missing:
                 yield from self._rotated()
                 return
@@ -106,7 +129,9 @@ class GrowingFile:
                         return  # the writer may still be busy with the old file
                     self.notes = [f"{self.name} was rotated or rewritten, and was read from its start."]
                     self.position.offset = self.position.lines = 0
-                yield from self._rest(file, self.name)
+                for block in self._rest(file, self.name):
+                    yield block._replace(after_lost_file=self.lost)
+                    self.lost = False
         except FileNotFoundError:
             return  # it is being rotated just now
         except OSError as error:
@@ -114,7 +139,7 @@ class GrowingFile:
                 f"Cannot read {error.filename or self.name}: {error.strerror or error}."
             ) from error
 
-    def _is_known(self, file: IO[bytes]) -> bool:
+    def _is_known(self, file: IO[bytes] | gzip.GzipFile) -> bool:
         return not self.position.offset or _mark(file, self.position.offset) == self.position.mark
 
     def _rest(self, file: IO[bytes], name: str) -> Iterator[NewLines]:
@@ -138,26 +163,27 @@ class GrowingFile:
     def _rotated(self) -> Iterator[NewLines]:
         """The rest of the file that was being read, if it is still in the folder, and those rotated since."""
         numbered = re.compile(
-            rf"{re.escape(self.path.name)}[._-][\d._T-]+|"
-            rf"{re.escape(self.path.stem)}[._-]\d[\d._T-]*{re.escape(self.path.suffix)}"
+            rf"({re.escape(self.path.name)}[._-][\d._T-]*\d|"
+            rf"{re.escape(self.path.stem)}[._-]\d[\d._T-]*{re.escape(self.path.suffix)})(\.gz)?"
         )
         old, later = [], []
         for path in self.path.parent.iterdir() if self.position.offset else ():
-            with suppress(FileNotFoundError, PermissionError):
+            with suppress(FileNotFoundError, PermissionError, *_BROKEN_GZIP):
                 status = path.stat()
                 if not stat.S_ISREG(status.st_mode) or path.name == self.path.name:
                     continue
                 if status.st_ino == self.position.inode or path.name.startswith(self.path.stem):
-                    with path.open("rb") as file:
+                    with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
                         if self._is_known(file):
                             old.append((status.st_size, status.st_mtime_ns, path))
                         elif numbered.fullmatch(path.name) and status.st_size:
                             later.append((status.st_mtime_ns, path))
+        self.lost = bool(self.position.offset) and not old
         if not old:
             return
         _, written, first = max(old)
         for path in [first, *(path for when, path in sorted(later) if when > written)]:
-            with path.open("rb") as file:
+            with _unpacked(path) as file:
                 if path != first:
                     self.position.offset = self.position.lines = 0
                 yield from self._rest(file, str(path))
@@ -166,7 +192,7 @@ class GrowingFile:
 class StandardInput:
     """Read by a thread, so that a silent pipe stops neither the clock's alarm nor a clean stop."""
 
-    name, missing = "standard input", False
+    name, missing, lost = "standard input", False, False
 
     def __init__(self, position: Position, encoding: str | None = None) -> None:
         self.encoding = encoding

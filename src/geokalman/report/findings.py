@@ -111,7 +111,17 @@ WARNINGS = {
     "few_shots": "There are too few shots to fit the noise or the motion, so the velocity is not estimated well.",
     # A monitor
     "axes_not_watched": "{names} had no value while learning, and is not watched.",
-    "noise_hides_limit": "noise hides the limit. A gradual movement needs {needed_m}.",
+    "noise_hides_limit": "noise hides the limit. A gradual movement raises attention at the limit, but its alarm "
+    "needs {needed_m}.",
+    "start_astray": "the first {duration_s} of the learning were {offset_m} from the rest. The zero comes from "
+    "the rest. If that was a movement and no wrong solution, add it to the displacement.",
+    "time_went_back": "The time went back from {later} to {time}. The rows before that had a wrong date, or "
+    "those after it have. Check the logger's clock.",
+    "limits_unused": "--limits names a point that has not been seen: {names}. Is the name right?",
+    "events_unused": "--events names a point that has not been seen: {names}. Is the name right?",
+    "points_without_limit": "No limit on displacement is set for {names}.",
+    "event_not_applied": "the event of {time} is not applied, since series.csv has no rows before it. Its "
+    'offset still counts as movement. An event that begins with "new zero" sets a new zero.',
     "velocity_limit_low": "the velocity is averaged for a limit of {least_m_per_s}, and noise may hide a lower one. "
     "Start anew to average for longer.",
     "noise_grown": "{share:.0%} of the latest epochs were rejected. Has the noise grown?",
@@ -123,7 +133,8 @@ WARNINGS = {
     "reference_unseen": "No shot has gone to the reference {names} yet. Is the name right?",
     "references_too_near": "Not corrected for {correction}, since the references are much nearer: {names}. A change "
     "in the air shows as movement there, and `survey` may differ.",
-    "targets_unknown": "Not in the first cycles, and so not watched: {names}.",
+    "targets_unknown": "Not in the first cycles, and so not watched: {names}. To add a prism, name it in "
+    "--events.",
     "references_moved_early": "Moved in the first cycles, and so no reference: {names}.",
     "references_disagreed": "The references disagreed in {cycles:,} cycle(s).",
 }
