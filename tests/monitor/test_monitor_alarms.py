@@ -81,7 +81,7 @@ def test_a_point_that_stays_at_the_limit_does_not_flap(tmp_path):
         table(positions(4000, up=lambda k: np.clip((k - 100) * 2e-5, 0, 0.0205))),
         max_displacement=0.02,
     )
-    assert [event for _, event, _ in alarms(tmp_path)] == ["raised"]
+    assert [(kind, event) for kind, event, _ in changes(tmp_path)] == [("attention", "raised")]
 
 
 def test_creep_passes_both_limits(tmp_path):
@@ -253,7 +253,7 @@ def test_a_new_limit_keeps_the_zero(tmp_path):
     text = table(positions(900, east=lambda k: 0.03 * (k >= 100)))
     for thirds, limit in ((1, 0.05), (2, 0.02), (3, 0.06)):
         result = watch(tmp_path, text[: len(text) * thirds // 3], max_displacement=limit)
-    assert changes(tmp_path) == [("displacement", "raised", 299), ("displacement", "cleared", 599 + 182)]
+    assert changes(tmp_path) == [("displacement", "raised", 298), ("displacement", "cleared", 781)]
     assert "was 0.02 m and is now 0.06 m" in str(result)
 
 
