@@ -131,6 +131,16 @@ def test_a_swapped_prism_is_no_movement_and_hides_no_creep(tmp_path):
     assert "got no offset" in str(result)
 
 
+@pytest.mark.parametrize("order", ["acknowledged", "new zero"])
+def test_an_order_to_a_monitor_hides_no_step(tmp_path, order):
+    site, path = (
+        simulate_pillar(HOMES, cycles=120, moves={"M1": 3 * jump(120, 70)}),
+        events(tmp_path, (70, "M1")),
+    )
+    path.write_text(path.read_text().replace("changed", order))
+    assert moved(survey(site.shots, events=path)) == ["M1"]
+
+
 @pytest.mark.parametrize("count", [1, 4])
 def test_a_new_instrument_is_no_movement(tmp_path, count):
     site = simulate_pillar(HOMES, cycles=120, shift=jump(120, 60), turn=1.0 * (np.arange(120) >= 60))

@@ -1,6 +1,5 @@
 """What the operator's table of events tells a monitor, and the offsets that changes of equipment leave."""
 
-import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -12,10 +11,8 @@ import numpy as np
 
 from geokalman._typing import Floats, Integers
 from geokalman.errors import InputError
-from geokalman.formats.tables.events import read_events
+from geokalman.formats.tables.events import ACKNOWLEDGED, NEW_ZERO, kind_of, read_events
 from geokalman.stats.robust import median
-
-EQUIPMENT, NEW_ZERO, ACKNOWLEDGED = "equipment", "new zero", "acknowledged"
 
 
 class Notice(NamedTuple):
@@ -63,14 +60,8 @@ class EventsFile:
             events = read_events(self._path, **self._reading)
             times = events.time.astype("datetime64[ns]").view(np.int64).tolist()
             rows = zip(times, events.event.tolist(), events.target.tolist(), strict=True)
-            self.notices = [Notice(time, _kind(text), text, target) for time, text, target in rows]
+            self.notices = [Notice(time, kind_of(text), text, target) for time, text, target in rows]
             self.notes = events.notes
-
-
-def _kind(text: str) -> str:
-    if re.match(r"(?i)new[ _-]?zero\b", text):
-        return NEW_ZERO
-    return ACKNOWLEDGED if re.match(r"(?i)ack(\b|nowledge)", text) else EQUIPMENT
 
 
 def offset_between(before: Floats, after: Floats) -> Floats:

@@ -12,8 +12,9 @@ from geokalman.analysis.selection import worst_quality
 from geokalman.estimation.options import Gate
 from geokalman.estimation.stream import Stream
 from geokalman.formats.series import Quality
+from geokalman.formats.tables.events import NEW_ZERO
 from geokalman.monitor.alarms import Event, Latches, Record, Silence, rounded
-from geokalman.monitor.changes import NEW_ZERO, Changes, Notice, offset_between
+from geokalman.monitor.changes import Changes, Notice, offset_between
 from geokalman.monitor.epochs import SECOND, Epochs, joined, packed, stamp, unpacked
 from geokalman.monitor.faults import Repeats, point_faults
 from geokalman.monitor.influences import LiveInfluences, LiveRadii

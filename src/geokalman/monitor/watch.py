@@ -10,9 +10,10 @@ import numpy as np
 from geokalman._typing import Booleans
 from geokalman.analysis.influences import check_budget
 from geokalman.errors import InputError
+from geokalman.formats.tables.events import ACKNOWLEDGED, EQUIPMENT
 from geokalman.monitor import thresholds
 from geokalman.monitor.alarms import Event, Latches, Record, fault, level_of, record
-from geokalman.monitor.changes import ACKNOWLEDGED, EQUIPMENT, Notice
+from geokalman.monitor.changes import Notice
 from geokalman.monitor.epochs import SECOND, Epochs, groups, joined, stamp, time_of
 from geokalman.monitor.faults import lost_point
 from geokalman.monitor.limits import check_axes

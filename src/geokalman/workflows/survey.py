@@ -10,7 +10,7 @@ import numpy as np
 from geokalman._checks import listing
 from geokalman.errors import InputError
 from geokalman.formats.shots import Shots
-from geokalman.formats.tables.events import read_events
+from geokalman.formats.tables.events import EQUIPMENT, kind_of, read_events
 from geokalman.formats.tables.points import read_coordinates
 from geokalman.report.survey import SurveyReport
 from geokalman.survey.settings import SurveySettings
@@ -78,11 +78,12 @@ def run_survey(
 
 
 def _known_events(settings: SurveySettings, reading: Mapping[str, Any]) -> tuple[list[KnownEvent], list[str]]:
-    """The events, and the notes of reading them."""
+    """The changes of equipment, and the notes of reading them."""
     if settings.events is None:
         return [], []
     found = read_events(settings.events, **reading)
-    return list(zip(found.time, found.event.tolist(), found.target.tolist(), strict=True)), list(found.notes)
+    rows = zip(found.time, found.event.tolist(), found.target.tolist(), strict=True)
+    return [row for row in rows if kind_of(row[1]) == EQUIPMENT], list(found.notes)
 
 
 def _load(

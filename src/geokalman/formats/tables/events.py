@@ -16,6 +16,8 @@ from geokalman.formats.tables.headings import key
 from geokalman.formats.tables.table import InputTable, read_table
 from geokalman.formats.workbooks import read_sheets
 
+EQUIPMENT, NEW_ZERO, ACKNOWLEDGED = "equipment", "new zero", "acknowledged"
+
 _SHARED_OPTIONS = ("timezone", "date_order", "date", "encoding")
 _ONLY_HEADINGS = re.compile(rb"(?i)\W*((time|event|target)\W*){2,3}")
 
@@ -28,6 +30,13 @@ class Events:
     event: NDArray[np.str_]  # the user's own words
     target: NDArray[np.str_]  # "" for an event that concerns every point
     notes: tuple[str, ...]
+
+
+def kind_of(event: str) -> str:
+    """Two kinds are orders to a monitor. All other words describe a change of equipment."""
+    if re.match(r"(?i)new[ _-]?zero\b", event):
+        return NEW_ZERO
+    return ACKNOWLEDGED if re.match(r"(?i)ack(\b|nowledge)", event) else EQUIPMENT
 
 
 def read_events(path: PathLike, **reading: Any) -> Events:
