@@ -75,7 +75,8 @@ def reference():
         "Durations and lengths carry units (`6d`, `5mm`). Every command takes `--settings FILE.toml`, and those",
         "that read files take the [reading options](formats.md#options). The exit status is 0 when done, 1 on a",
         "failure, 2 on wrong usage, 3 when done with an alarm, and 4 with attention or a fault of a monitor. Each",
-        "command is one call in Python: `run`, `run_demo`, `run_noise` and so on, and `read` or `read_shots` for `convert`.",
+        "command is one call in Python: `run`, `run_demo`, `run_noise` and so on, and `read` or",
+        "`read_shots` for `convert`.",
     ]
     for name, command in commands().items():
         lines += [
