@@ -15,6 +15,7 @@ from geokalman._units import Z95
 from geokalman.analysis import thresholds
 from geokalman.analysis.movement import Movement
 from geokalman.analysis.noise import Noise, changes_of_means, fit_noise
+from geokalman.analysis.shape_fit import ShapeFit
 from geokalman.analysis.solution import Limits
 from geokalman.analysis.steps import SMOOTH, ChannelSeries
 from geokalman.estimation.data import Data
@@ -216,6 +217,9 @@ def with_unproven(path: Path, series: ChannelSeries, movement: Movement, signifi
     if not unproven:
         return path
     added = np.sum([each.size * each.shape.at(movement.blocks) for each in unproven], axis=0)
+    proven = [each.shape for each in movement.found if each not in unproven]
+    # Without them, the proven shapes would take up a part of what they add.
+    added = ShapeFit(added, movement.blocks, np.ones((1, len(added)))).beside(*proven).residuals
     added = _at_all_epochs(added, series, series.present)
     without = replace(
         path, displacement=path.displacement - added + np.median(added), change=path.change - added + added[0]

@@ -64,7 +64,12 @@ class LiveSite:
         found, unknown = live_site.advance(self.baseline, self.memory, _shots(arrays, slice(None)))
         self.unknown_targets = list(dict.fromkeys([*self.unknown_targets, *unknown]))[:_MOST_UNKNOWN]
         rows = [self._rows(cycles) for cycles in found if len(cycles.time)]
-        return joined(*rows) if rows else None
+        if len(rows) < 2:
+            return rows[0] if rows else None
+        # One robot after the other would leave the later one silent for all that time.
+        times = np.concatenate([np.repeat(cycles.cycle_time, len(cycles.targets)) for cycles in found])
+        order = np.argsort(times, kind="stable")
+        return {name: array[order] for name, array in joined(*rows).items()}
 
     def _rows(self, cycles: live.LiveCycles) -> dict[str, Any]:
         self.disputed_cycles += int(cycles.disputed.sum())
