@@ -47,7 +47,7 @@ class AxisBounds:
     undecided: bool  # the noise cannot explain the movement, but noise and influences together can
 
 
-class Cycle(NamedTuple):
+class Season(NamedTuple):
     amplitude: float
     amplitude_std: float
     peak_day: float  # of the calendar year
@@ -67,7 +67,7 @@ class DailyTrajectory:
     """What the model of a daily series has beside its velocity and steps."""
 
     velocity: tuple[float, float]
-    cycles: Mapping[str, Cycle]
+    cycles: Mapping[str, Season]
     listed_steps: tuple[int, ...]
     relaxations: tuple[FittedRelaxation, ...]
     flicker: float | None  # in m/yr^0.25, as Hector gives it; None where the noise was given

@@ -25,6 +25,11 @@ class Screening:
     shaking: Booleans
 
 
+def unconfirmed_time(seconds: Floats) -> float:
+    """As `longest`, this lets an excursion be a blunder while too few epochs confirm its level."""
+    return (thresholds.CONFIRMING - 1.5) * usual_interval(seconds) if len(seconds) > 1 else 0.0
+
+
 def screen(
     y: Floats, seconds: Floats, relative_std: Floats | None, longest: float, daily: bool, least: float
 ) -> Screening:

@@ -10,7 +10,7 @@ import numpy as np
 from geokalman._typing import Booleans, Floats
 from geokalman._units import DAY, YEAR
 from geokalman.analysis import thresholds
-from geokalman.analysis.axis import Axis, AxisSettings, Cycle, DailyTrajectory, FittedRelaxation
+from geokalman.analysis.axis import Axis, AxisSettings, DailyTrajectory, FittedRelaxation, Season
 from geokalman.analysis.motion import penalty
 from geokalman.analysis.one_axis import screened
 from geokalman.analysis.path import smooth_path, smoothed
@@ -239,7 +239,7 @@ def _conclude(
     )
 
 
-def _cycles(record: _Record, solution: Solution) -> dict[str, Cycle]:
+def _cycles(record: _Record, solution: Solution) -> dict[str, Season]:
     """Each cycle's amplitude, and the first time in the calendar year at which it peaks."""
     (values, covariance), cycles = solution.coefficients(), {}
     first = record.series.time[record.used[0]]
@@ -249,7 +249,7 @@ def _cycles(record: _Record, solution: Solution) -> dict[str, Cycle]:
         amplitude, phase = math.hypot(*values[own]), math.atan2(*values[own][::-1])
         along = np.array([math.cos(phase), math.sin(phase)])
         std = math.sqrt(along @ covariance[own, own] @ along)
-        cycles[name] = Cycle(amplitude, std, 1 + (into_year + phase / (2 * math.pi) * period) % period / DAY)
+        cycles[name] = Season(amplitude, std, 1 + (into_year + phase / (2 * math.pi) * period) % period / DAY)
     return cycles
 
 

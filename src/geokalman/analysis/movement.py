@@ -6,7 +6,6 @@ noise. Where it stands out, it stays out and the next one is tried.
 
 import math
 from collections.abc import Mapping, Sequence
-from copy import copy
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -74,7 +73,7 @@ class _Search:
         return with_fault(tested, self.blocks, self.limits)
 
     def accept(self, *tested: Tested) -> None:
-        self.found = [*self.found, *tested]
+        self.found += tested
         self.fit = self.fit.beside(*(each.shape for each in tested))
         settling = [each.shape.stop * self.blocks.duration for each in tested if each.shape.kind == "decay"]
         self.limits = replace(self.limits, settled=max([self.limits.settled, *settling]))
@@ -91,7 +90,6 @@ class _Search:
 
     def accept_passing(self) -> tuple[Tested | None, Noise]:
         """One shape after the other, for as long as they pass. Returns the first that does not."""
-        self.found = list(self.found)
         self.refine_slips()
         gross = len(self.found)
         self.most = gross + min(_MOST_SHAPES, len(self.fit.y) // 2)
@@ -182,10 +180,8 @@ class _Search:
         """One that passes the test beats one that does not. Otherwise the fit decides."""
         if self.passes(abrupt) != self.passes(other):
             return self.passes(abrupt)
-        if (abrupt.shape.kind, other.shape.kind) == (
-            "step",
-            "slip",
-        ):  # only single epochs can tell these apart
+        if abrupt.shape.kind == "step" and other.shape.kind == "slip":
+            # Only single epochs can tell these apart.
             step, slip = (self.scan(noise, beside=[each.shape]).errors for each in (abrupt, other))
             return bool(np.nansum(step**2) < np.nansum(slip**2) + 2 * math.log(places_of("slip")))
         places = [1.0, 1.0 if other.abrupt else places_of(other.shape.kind)]
@@ -233,16 +229,18 @@ def find_movement(
     """
     known = [each for each in (explained, cycle) if each is not None]
     bare = ShapeFit(y - np.median(y), blocks, np.vstack([np.ones(len(y)), *known]))
-    search, given_std = _Search(bare, limits, given, significance), given.std if given else None
-    search.accept_gross(gross_steps(bare, jumps, limits.least, given_std), abrupt=True)
-    stepped = copy(search)
+    given_std = given.std if given else None
+    steps = gross_steps(bare, jumps, limits.least, given_std)
+    search = _Search(bare, limits, given, significance)
+    search.accept_gross(steps, abrupt=True)
     gross, clear = joint_slips(search.fit, search.candidates, limits.least, given_std)
     search.accept_gross(gross, abrupt=False)
     rival, noise = search.accept_passing()
     if clear and not gross and search.chance <= significance:
         # Taken one by one, several slips look like a drift. They prove nothing here, but they make a better path.
-        stepped.accept_gross(clear, abrupt=False, at_most=search.chance)
-        search = stepped
+        proven, search = search.chance, _Search(bare, limits, given, significance)
+        search.accept_gross(steps, abrupt=True)
+        search.accept_gross(clear, abrupt=False, at_most=proven)
         rival, noise = search.accept_passing()
     excursion = search.checked(largest_excursion(search.fit, noise, shaking))
 

@@ -12,6 +12,7 @@ from geokalman.analysis import thresholds
 from geokalman.analysis.axis import Analysis, Axis, AxisSettings, refusal, unusable
 from geokalman.analysis.axis_influences import with_influences
 from geokalman.analysis.axis_verdict import judge_axis
+from geokalman.analysis.blunders import unconfirmed_time
 from geokalman.analysis.daily import FEWEST_DAYS, LONGEST_BLUNDER, analyse_daily, is_daily
 from geokalman.analysis.influences import check_budget
 from geokalman.analysis.one_axis import analyse_axis
@@ -26,9 +27,9 @@ from geokalman.estimation.execution.engine import in_threads, usable_cores
 from geokalman.formats.series import Series
 from geokalman.formats.stored.influences import Budget
 from geokalman.models.coupled import Coupled
-from geokalman.stats.sampling import elapsed, usual_interval
+from geokalman.stats.sampling import elapsed
 
-_BLUNDER_SECONDS, _BLUNDER_EPOCHS, _BLUNDER_SHARE = 60.0, 2, 0.1
+_BLUNDER_SECONDS, _BLUNDER_SHARE = 60.0, 0.1
 _EPOCHS_FOR_THREADS = 10_000  # a shorter axis spends its time in Python
 
 
@@ -61,8 +62,7 @@ def longest_blunder(series: Series, settings: RunSettings) -> float:
     if len(series) < 2:
         return 0.0
     seconds = elapsed(series.time)
-    few_epochs = (_BLUNDER_EPOCHS - 0.5) * usual_interval(seconds)
-    return min(max(_BLUNDER_SECONDS, few_epochs), _BLUNDER_SHARE * float(seconds[-1]))
+    return min(max(_BLUNDER_SECONDS, unconfirmed_time(seconds)), _BLUNDER_SHARE * float(seconds[-1]))
 
 
 def choose_analysis(series: Series, settings: RunSettings) -> tuple[Analysis, list[Finding]]:

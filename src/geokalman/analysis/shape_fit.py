@@ -24,6 +24,8 @@ class ShapeFit:
     columns: Floats  # (terms, epochs): the constant, and the shapes
 
     def beside(self, *shapes: Shape) -> "ShapeFit":
+        if not shapes:
+            return self
         return ShapeFit(
             self.y, self.blocks, np.vstack([self.columns, *(each.at(self.blocks) for each in shapes)])
         )

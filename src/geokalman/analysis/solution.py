@@ -140,7 +140,7 @@ def _frozen(values: Floats) -> Booleans:
     for start, stop in runs(repeated):
         frozen[start:stop] = stop - start >= thresholds.FROZEN_EPOCHS
     live = repeated[~frozen]
-    return frozen & (len(live) >= thresholds.FROZEN_EPOCHS and live.mean() < 0.2)
+    return frozen & (len(live) >= thresholds.FROZEN_EPOCHS and live.mean() < thresholds.LIVELY)
 
 
 def _rounding(series: Series, channel: int, used: Booleans) -> float:

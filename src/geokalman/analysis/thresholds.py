@@ -49,6 +49,8 @@ OUTAGE, BRIEF_OUTAGE = 20.0, 0.1
 BLIND_END = 0.2
 # No live receiver repeats a finely printed position so often.
 FROZEN_EPOCHS = 30
+# An output that repeats a larger share of its positions is rounded, and cannot be seen to freeze.
+LIVELY = 0.2
 # Metres. A smaller change comes from the turn into local axes, and not from a reading.
 FINEST = 1e-7
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from geokalman._typing import Booleans, Floats, Integers
-from geokalman.analysis.thresholds import FEWEST_EPOCHS, FINEST, FROZEN_EPOCHS
+from geokalman.analysis.thresholds import FEWEST_EPOCHS, FINEST, FROZEN_EPOCHS, LIVELY
 from geokalman.monitor import thresholds
 from geokalman.monitor.alarms import Latches, Record, fault
 from geokalman.monitor.epochs import SECOND
@@ -35,7 +35,7 @@ class Repeats:
         repeated = self.repeated + np.cumsum(same & (run <= FROZEN_EPOCHS))
         self.last, self.changed, self.repeated = values[-1].tolist(), int(changed[-1]), int(repeated[-1])
         earlier = repeated - np.minimum(run, FROZEN_EPOCHS)
-        lively = (changed >= FEWEST_EPOCHS) & (earlier < thresholds.LIVELY * (changed + earlier))
+        lively = (changed >= FEWEST_EPOCHS) & (earlier < LIVELY * (changed + earlier))
         frozen[rows] = lively & (run >= FROZEN_EPOCHS)
         return frozen
 

@@ -24,9 +24,6 @@ ASTRAY = 5.0  # standard deviations: a start of the learning that is further fro
 
 # --- Faults
 
-LIVELY = (
-    0.2  # an output that repeats a larger share of its positions is rounded, and cannot be seen to freeze
-)
 LOST = 600.0  # seconds without a usable epoch, but two windows or more. RTK mostly fixes again sooner
 RECENT_ROWS = 40  # over which the dropped rows are counted
 MANY_DROPPED = 0.25  # of those: a noisy line garbles a few per cent

@@ -130,7 +130,7 @@ def clean_readings(record: Record, points: Sequence[int]) -> CleanReadings:
 
     course = _courses(changes, gain, points)
     left = changes - gain * median((changes - course)[:, points] / gain[points], axis=1)[:, None]
-    longest = (thresholds.CONFIRMING - 1.5) * (usual_interval(seconds) if len(seconds) > 1 else 1.0)
+    longest = blunders.unconfirmed_time(seconds)
     rejected, jumped = np.zeros((2, *changes.shape), dtype=bool)
     for target, b in np.ndindex(gain.shape):
         found = blunders.screen(left[:, target, b], seconds, None, longest, daily=False, least=0.0)

@@ -7,13 +7,12 @@ import numpy as np
 
 from geokalman._typing import Floats
 from geokalman._units import Z95
-from geokalman.analysis import thresholds
 from geokalman.analysis.axis import AxisSettings, unusable
+from geokalman.analysis.blunders import unconfirmed_time
 from geokalman.analysis.one_axis import examine_axis, open_size_of
 from geokalman.analysis.solution import Limits
 from geokalman.estimation.data import sample
 from geokalman.models.terms import WhiteNoise
-from geokalman.stats.sampling import usual_interval
 from geokalman.survey.free_station import POSE
 from geokalman.survey.geometry import DISTANCE
 from geokalman.survey.site import Site
@@ -85,7 +84,7 @@ def _test(y: Floats, std: Floats, seconds: Floats, floor: float, significance: f
     sampling = sample(1, len(y), 1, t=seconds)
     settings = AxisSettings(
         noise=WhiteNoise(usual) if unusable(y) else None,
-        longest_blunder=(thresholds.CONFIRMING - 1.5) * usual_interval(seconds),
+        longest_blunder=unconfirmed_time(seconds),
         significance=significance,
         limits=Limits(weather=floor),
     )
